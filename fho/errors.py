@@ -1,4 +1,4 @@
-"""The error that bad input raises, and the hint that goes with a misspelt name."""
+"""The errors of bad input and of a failed solve, and the hint that goes with a misspelt name."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,10 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """A formulation, run or option that cannot be used. The message names the place, the cause and the way out."""
+
+
+class SolveError(RuntimeError):
+    """The equations have no solution that could be found. Estimators catch it and mark their result."""
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:

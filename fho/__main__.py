@@ -1,0 +1,4 @@
+from fho.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,39 @@
+"""The `fho` command. A command imports its engine when it runs, so that `--help` answers at once."""
+
+import os
+import sys
+
+import typer
+
+from fho.cli import estimate, example, simulate
+from fho.errors import InputError, SolveError
+
+app = typer.Typer(
+    help="Estimate what is in a fermenter and is not being measured, with error bars.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    estimate.estimate,
+    simulate.simulate,
+    example.example,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    # The matrices are small: BLAS threads only spin, and take the cores that --jobs needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="fho")
+    except InputError as error:
+        print(f"fho: {error}", file=sys.stderr)
+        sys.exit(2)
+    except SolveError as error:
+        print(f"fho: {error}. Check the rates and the initial values; `fho check` shows the balances.", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,31 @@
+"""The arguments that commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from fho.process.formulation import Formulation
+
+FormulationPath = Annotated[Path, Argument(metavar="FORMULATION", help="The TOML file of the process.")]
+RunPath = Annotated[Path, Argument(metavar="RUN", help="A table, or a folder of tables.")]
+RunPaths = Annotated[list[Path], Argument(metavar="RUN...", help="Tables, or folders of tables.")]
+Method = Annotated[str | None, Option(metavar="M", help="The method. Default: the formulation's, or full-horizon.")]
+HoldOut = Annotated[list[str] | None, Option(metavar="NAME", help="Keep a measurement back, and score against it.")]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change the formulation: species.X.guess=2.")
+]
+Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
+Seed = Annotated[int, Option(metavar="N", min=0, help="The seed of the simulated noise.")]
+Jobs = Annotated[int, Option(metavar="N", min=1, help="How many processes share the work.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Send the work to this Dask scheduler.")]
+
+OUT = Path("out")
+
+
+def load(path: Path, settings: list[str] | None) -> "Formulation":
+    from fho.process.overlays import parse_setting
+    from fho.workflows.loading import load_formulation
+
+    return load_formulation(path, *map(parse_setting, settings or []))

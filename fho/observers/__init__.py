@@ -1,0 +1,1 @@
+"""The explicit recursions, one file each, and the interface that every estimator has."""

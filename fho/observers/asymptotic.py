@@ -1,0 +1,245 @@
+"""The asymptotic observer: unmeasured species from the measured ones and the stoichiometry, with no kinetics.
+
+Hulhoven, Vande Wouwer and Bogaerts, "Hybrid extended Luenberger-asymptotic observer for bioprocess state
+estimation", section 3. With K₂ = B K₁, the invariant Z = ξ₂ − B ξ₁ obeys dZ/dt = −D Z + u₂ − B u₁. Here it is
+carried as the broth T that no reaction has touched:
+
+    dT/dt = −D T + u(ξ̂),    ξ̂₁ = y,    ξ̂₂ = T₂ + B (y − T₁).
+
+For a gas, y is its measured rate, integrated and diluted like a species, and T₁ = 0. The errors of the start, of
+the parameters and of integrated readings go through the same equations; the error of y enters at the end.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.linalg import block_diag
+
+from fho.observers.estimator import Fit, Row
+from fho.observers.readings import Reading, values_at
+from fho.observers.recursion import Recursion
+from fho.process.balances import Balances
+from fho.process.dynamics import Dynamics, Point
+from fho.process.formulation import Formulation
+from fho.process.integration import integrator_of, sizes
+from fho.process.invariants import Partition
+from fho.process.schedule import Signal
+from fho.process.symbolic import Batch, column, symbols
+from fho.process.uncertainty import Belief, WithCovariance, outputs_of
+from fho.runs.evidence import Evidence, Samples
+
+
+class Unreacted(Dynamics):
+    """T, and each measured gas's integral. After the process's signals come each sensor's reading, the amplitude
+    of its noise, and that noise itself, which is zero and only shows where it enters."""
+
+    def __init__(self, partition: Partition) -> None:
+        self.partition, self.process = partition, partition.process
+        process = self.process
+        self.states = (*process.states, *partition.gases)
+        self.constants, self.events, self.drifting = process.constants, process.events, process.drifting
+        roles = ("reading", "amplitude", "noise")
+        self.signals = (*process.signals, *(f"{role} of {name}" for role in roles for name in partition.measured))
+        guesses = {name: (process.quantities[name].nominal, b.tolist()) for name, b in partition.slopes.items()}
+        self.key = f"{process.key} {partition.sensors} {partition.matrix.tolist()} {guesses}"
+
+    def inner(self, point: Point) -> Point:
+        return point._replace(
+            state=point.state[: len(self.process.states)], signals=point.signals[: len(self.process.signals)]
+        )
+
+    def sensed(self, point: Point) -> dict[str, Any]:
+        """What each sensor says of its component: a concentration, or the rate of a gas."""
+        count, sensed = len(self.partition.sensors), {}
+        for k, sensor in enumerate(self.partition.sensors):
+            reading, amplitude, noise = point.signals[len(self.process.signals) + k :: count]
+            offset, gain = sensor.calibration(self.process, self.inner(point))
+            sensed[sensor.component] = (reading + amplitude * noise - offset) / gain
+        return sensed
+
+    def measured(self, point: Point) -> list[Any]:
+        """y."""
+        values = self.sensed(point) | {gas: point.state[self.states.index(gas)] for gas in self.partition.gases}
+        return [values[name] for name in self.partition.measured]
+
+    def reacted(self, point: Point) -> list[Any]:
+        """y − T₁: what the reactions have made of each measured component."""
+        unreacted = dict(zip(self.process.states, point.state, strict=False))
+        return [
+            y - unreacted.get(name, 0) for name, y in zip(self.partition.measured, self.measured(point), strict=True)
+        ]
+
+    def estimate(self, point: Point) -> Point:
+        """The process at ξ̂."""
+        partition, inner = self.partition, self.inner(point)
+        values = dict(zip((*self.process.states, *self.constants), (*inner.state, *inner.constants), strict=True))
+        matrix = ca.SX(partition.matrix)
+        for name, slope in partition.slopes.items():
+            matrix = matrix + ca.SX(slope) * (values[name] - self.process.quantities[name].nominal)
+        for row, name in enumerate(partition.unmeasured):
+            values[name] = values[name] + matrix[row, :] @ column(self.reacted(point))
+        values.update(zip(partition.measured, self.measured(point), strict=True))
+        return inner._replace(state=[values[name] for name in self.process.states])
+
+    def _balances(self, point: Point) -> Balances:
+        return self.process.balances(self.estimate(point))
+
+    def derivatives(self, point: Point) -> list[Any]:
+        at, sensed = self._balances(point), self.sensed(point)
+        made = {gas: sensed[gas] for gas in self.partition.gases}
+        return [made.get(name, 0) + at.transport(name, x) for name, x in zip(self.states, point.state, strict=True)]
+
+    def jump(self, point: Point, volumes: Sequence[Any]) -> list[Any]:
+        at = self._balances(point)
+        return [at.after(name, x, volumes) for name, x in zip(self.states, point.state, strict=True)]
+
+
+class _Compiled:
+    def __init__(self, system: Unreacted) -> None:
+        process, partition = system.process, system.partition
+        point, arguments = system.symbolic()
+        first, count = len(process.signals), len(partition.sensors)
+        estimate = system.estimate(point)
+        sources = column([*point.state, *point.constants, *point.signals[first : first + count]])
+        slopes = ca.jacobian(column([*estimate.state, *estimate.constants]), sources)
+        self.estimate = Batch(arguments, [list(estimate.state), system.measured(point), system.reacted(point), slopes])
+        calibrations = [sensor.calibration(process, system.inner(point)) for sensor in partition.sensors]
+        self.calibration = Batch(arguments, [[c[0] for c in calibrations], [c[1] for c in calibrations]])
+
+        volumes, moved = symbols("volumes", len(process.events))
+        gases = {gas: system.sensed(point)[gas] for gas in partition.gases}
+        after = process.balances(estimate._replace(state=process.jump(estimate, moved)), gases)
+        self.after_event = Batch(
+            [*arguments, volumes], [[after.value(sensor.expression) for sensor in partition.sensors]]
+        )
+        self.spread = WithCovariance(system, range(first + 2 * count, first + 3 * count))
+
+
+_compiled = lru_cache(maxsize=64)(_Compiled)
+
+
+@dataclass(frozen=True)
+class Observed:
+    t: float
+    unreacted: Belief  # of the `Unreacted` system
+    readings: tuple[Reading, ...]
+    belief: Belief  # of the process: ξ̂
+    measured: np.ndarray  # y, in the order of `Partition.measured`
+    reacted: np.ndarray  # y − T₁
+    sensors: np.ndarray  # the raw readings at t
+
+
+class Asymptotic(Recursion[Observed]):
+    def __init__(self, formulation: Formulation, name: str = "asymptotic", with_sd: bool = True) -> None:
+        super().__init__(formulation, "asymptotic")
+        self.partition = Partition(self.process, name)
+        self.system = Unreacted(self.partition)
+        self._compiled, self._with_sd = _compiled(self.system), with_sd
+        self._species = [(k, self.system.states.index(name)) for k, name in enumerate(self.partition.measured)]
+        self._species = self._species[: len(self._species) - len(self.partition.gases)]
+
+    def start(self, samples: Samples, evidence: Evidence) -> Observed:
+        """From the values and guesses. An estimated species that is sampled at t = 0 starts from that sample."""
+        process, gases = self.process, np.zeros(len(self.partition.gases))
+        state, constants = np.r_[process.nominal(process.states), gases], process.nominal(process.constants)
+        doubts = [[process.quantities[name].doubt for name in names] for names in (process.states, process.constants)]
+        variances = np.r_[doubts[0], gases, doubts[1]] ** 2
+        signals = self._signals(0.0, np.zeros(len(self.partition.sensors)), evidence)
+        offset, gain = (part[0] for part in self._compiled.calibration(1, 0.0, state, constants, signals))
+        readings = []
+        for k, sensor in enumerate(self.partition.sensors):
+            i = self.system.states.index(sensor.component)
+            reading = Reading(sensor.channel, 0.0, offset[k] + gain[k] * state[i], gain[k] ** 2 * variances[i])
+            reading = reading.taking(0.0, samples)
+            if sensor.component in self.partition.gases:
+                times, values, *_ = evidence.samples.merged(sensor.channel)
+                reading = replace(reading, value=values[0]) if len(times) else reading
+            elif reading.sampled is not None and variances[i]:
+                state[i], variances[i] = (reading.value - offset[k]) / gain[k], reading.variance / gain[k] ** 2
+                reading = replace(reading, is_start=True)
+            readings.append(reading)
+        unreacted = Belief(0.0, state, constants, np.diag(variances) if self._with_sd else None)
+        return self._observe(unreacted, tuple(readings), evidence)
+
+    def step(self, state: Observed, t: float, samples: Samples, evidence: Evidence) -> Observed:
+        before, old = state.unreacted, state.readings
+        begin, volumes = state.sensors.copy(), evidence.schedule.volumes_at(np.array([state.t]))
+        if volumes.any():
+            signals = self._signals(state.t, begin, evidence)
+            begin = self._compiled.after_event(1, state.t, before.state, before.constants, signals, volumes)[0][0]
+            old = tuple(reading.moved(state.t, value) for reading, value in zip(old, begin.tolist(), strict=True))
+        readings = tuple(reading.taking(t, samples) for reading in old)
+        end, variances, _ = values_at(readings, t, evidence)
+        for k in range(len(self._species), len(old)):
+            if old[k].sampled is None:  # a gas has no guess: its first sample reaches back
+                begin[k] = end[k]
+        # A sample's error lasts until the next sample, which makes it white noise of intensity variance × gap.
+        lasting = [
+            (r.widened + max(v - r.variance, 0.0)) * max(r.gap, t - r.t)
+            for r, v in zip(readings, variances, strict=True)
+        ]
+        knot, rest = np.array([state.t]), [*np.sqrt(lasting), *np.zeros(len(old))]
+        lines = [
+            Signal(knot, np.array([a]), np.array([(b - a) / (t - state.t)])) for a, b in zip(begin, end, strict=True)
+        ]
+        schedule = evidence.schedule.with_signals([*lines, *(Signal.steps(knot, [level]) for level in rest)])
+        times = np.array([t])
+        if before.covariance is None:
+            scale = sizes(before.state)
+            path = integrator_of(self.system).run(before.state, before.constants, schedule, state.t, times, scale, 1e-6)
+            return self._observe(Belief(t, path[0], before.constants), readings, evidence)
+        intensities = np.r_[self.process.drift**2, np.ones(len(old))]
+        path, covariances = self._compiled.spread.run(before, intensities, schedule, times)
+        return self._observe(Belief(t, path[0], before.constants, covariances[0]), readings, evidence)
+
+    def _signals(self, t: float, sensors: np.ndarray, evidence: Evidence) -> np.ndarray:
+        return np.concatenate([evidence.schedule.signals_at(np.array([t]))[0][0], sensors, np.zeros(2 * len(sensors))])
+
+    def _observe(self, unreacted: Belief, readings: tuple[Reading, ...], evidence: Evidence) -> Observed:
+        t, covariance = unreacted.t, None
+        sensors, variances, shares = values_at(readings, t, evidence)
+        arguments = 1, t, unreacted.state, unreacted.constants, self._signals(t, sensors, evidence)
+        estimate, measured, reacted, slopes = (part[0] for part in self._compiled.estimate(*arguments))
+        if unreacted.covariance is not None:
+            sources, first = block_diag(unreacted.covariance, np.diag(variances)), len(unreacted.covariance)
+            for k, i in self._species:
+                if readings[k].is_start:  # T₁ and the reading then hold the same error
+                    shared = shares[k] * np.sqrt(max(sources[i, i], 0.0) * readings[k].variance)
+                    sources[i, first + k] = sources[first + k, i] = np.copysign(shared, slopes[i, first + k])
+            covariance = slopes @ sources @ slopes.T
+        belief = Belief(t, estimate, unreacted.constants, covariance)
+        return Observed(t, unreacted, readings, belief, measured, reacted, sensors)
+
+    def row(self, state: Observed, evidence: Evidence) -> Row:
+        return outputs_of(self.process).row(state.belief, evidence.schedule)
+
+    def conclude(self, state: Observed) -> Fit:
+        first, f = self.history[0], self.formulation
+        names = [name for name in self.process.unknowns if name not in f.parameters]
+        places = [self.process.states.index(name) for name in names]
+        covariance = first.belief.covariance
+        unknowns = {
+            name: (float(first.belief.state[i]), None if covariance is None else float(np.sqrt(covariance[i, i])))
+            for name, i in zip(names, places, strict=True)
+        }
+        return Fit(warnings=tuple(self.warnings(state)), unknowns=unknowns, belief=state.belief)
+
+    def warnings(self, state: Observed) -> list[str]:
+        warnings, species = self.partition.warnings, self.formulation.species
+        sampled = {
+            s.component for s, r in zip(self.partition.sensors, self.history[0].readings, strict=True) if r.sampled == 0
+        }
+        unstated = [name for name, q in species.items() if q.estimated and q.sd is None and name not in sampled]
+        if unstated:
+            warnings.append(
+                f"The asymptotic observer cannot correct the initial {', '.join(unstated)}, and the guess has no sd: "
+                "it was taken as 100 % uncertain. Give it an sd."
+            )
+        for sensor, reading in zip(self.partition.sensors, state.readings, strict=True):
+            if reading.sampled is None and state.t > 0:
+                warnings.append(f"{sensor.measurement} has no sample yet, so whatever rests on it is only a guess.")
+        return warnings

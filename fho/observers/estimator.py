@@ -1,0 +1,70 @@
+"""The interface of every estimation method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fho.process.balances import Process
+from fho.process.formulation import Formulation
+from fho.process.tables import Table
+from fho.process.uncertainty import Belief, Columns
+from fho.runs.evidence import Evidence
+
+Row = dict[str, Any]  # a row of states.csv without its t
+Progress = Callable[[float], None]  # told the fraction of the work that is done
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What an estimator concludes, beside its rows."""
+
+    converged: bool = True
+    iterations: int = 0
+    cost: float | None = None
+    delta: float | None = None
+    warnings: tuple[str, ...] = ()
+    unknowns: dict[str, tuple[float, float | None]] = field(default_factory=dict)  # value and sd, by name
+    correlation: np.ndarray | None = None  # among the unknowns
+    belief: Belief | None = None  # at the last row, where a forecast starts
+
+
+class NoOptions(Table):
+    pass
+
+
+class Estimator(ABC):
+    """One method on one run. The constructor raises InputError, saying what is missing, where it does not apply."""
+
+    Options: ClassVar[type[Table]] = NoOptions
+    continuous: ClassVar[bool] = False  # it gives a trajectory, worth drawing between the samples
+
+    def __init__(self, formulation: Formulation, name: str) -> None:
+        self.formulation, self.name = formulation, name
+        self.process = Process(formulation)
+        self.options: Any = self.Options.read(formulation.methods.get(name, {}), f"methods.{name}")
+
+    @abstractmethod
+    def reconstruct(self, evidence: Evidence, times: np.ndarray, progress: Progress) -> Columns:
+        """Off-line: the rows at the sorted `times`, from all the evidence."""
+
+    @abstractmethod
+    def advance(self, evidence: Evidence, t: float, changed: float) -> Row:
+        """On-line: the row at t, which never decreases, from evidence that ends at t.
+
+        `changed` is the earliest time stamp of anything that is new or altered since the last call. The row may set
+        `delta`, `iterations`, `converged` and `waiting`.
+        """
+
+    @abstractmethod
+    def fit(self) -> Fit:
+        """The conclusions after the last call to `reconstruct` or `advance`."""
+
+
+def stack(rows: Iterable[Row]) -> Columns:
+    """Rows as columns, with NaN where a row lacks one."""
+    rows = list(rows)
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}

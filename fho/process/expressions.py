@@ -1,0 +1,196 @@
+"""The expression language of a formulation: a parser for it, and one evaluator for any kind of value."""
+
+import math
+import operator
+import re
+from collections.abc import Callable, Container, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from fho.errors import InputError, suggest
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 50
+SMOOTHING = 1e-3  # the width of the corner of min, max and abs, relative to the terms that meet there
+
+ARGUMENTS = {"exp": 1, "log": 1, "sqrt": 1, "tanh": 1, "abs": 1, "min": 2, "max": 2}
+NAME = re.compile(r"[^\W\d]\w*")
+_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|{NAME.pattern}|\*\*|\S")
+_BINARY = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "**": operator.pow}
+
+# A number, a name, ("sum" or "product", (sign, operand), ...), ("**", base, exponent) or (function, argument, ...).
+Node = float | str | tuple[Any, ...]
+Algebra = Mapping[str, Callable[[Any], Any]]  # exp, log, sqrt, tanh and abs for one kind of value
+
+NUMPY: Algebra = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt, "tanh": np.tanh, "abs": np.abs}
+
+
+@dataclass(frozen=True)
+class Expression:
+    text: str
+    tree: Node = field(repr=False)
+    names: frozenset[str] = field(repr=False)
+
+    def evaluate(self, values: Mapping[str, Any], algebra: Algebra = NUMPY, amounts: Container[str] = ()) -> Any:
+        """The value, of the kind that `values` holds. Roots of `amounts` read a negative overshoot as zero."""
+        try:
+            return _Evaluator(values, algebra, amounts).value(self.tree)
+        except ArithmeticError as error:
+            raise InputError(f'"{self.text}" has no finite value ({error}). Check its known numbers.') from None
+
+
+def parse(source: object) -> Expression:
+    """Parse a number or a string. Nothing outside the grammar is accepted, and nothing is executed."""
+    if isinstance(source, bool) or not isinstance(source, int | float | str):
+        raise InputError(f"expected a number or an expression in quotes, not {source!r}.")
+    text = str(source)
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the expression has over {MAX_LENGTH} characters. Split it into definitions.")
+    if isinstance(source, float) and not math.isfinite(source):
+        raise InputError(f"{source} is not a finite number.")
+    parser = _Parser(text)
+    tree = parser.sum()
+    parser.expect("")
+    return Expression(text, tree, frozenset(parser.names))
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = ["", *reversed(_TOKEN.findall(text))]
+        self.names: set[str] = set()
+        self.depth = 0
+
+    def fail(self, cause: str) -> InputError:
+        return InputError(f'cannot read "{self.text[:200]}": {cause}')
+
+    def unexpected(self, token: str) -> InputError:
+        if not token:
+            return self.fail("it ends too early. Check its brackets and operators.")
+        hint = "Write a power as **." if token == "^" else "Join numbers and names with + - * / ** and brackets."
+        return self.fail(f'"{token}" is not allowed there. {hint}')
+
+    def expect(self, token: str) -> None:
+        if (found := self.tokens.pop()) != token:
+            raise self.unexpected(found)
+
+    def chain(self, kind: str, signs: tuple[str, str], operand: Callable[[], Node]) -> Node:
+        terms = [(signs[0], operand())]
+        while self.tokens[-1] in signs:
+            terms.append((self.tokens.pop(), operand()))
+        return terms[0][1] if len(terms) == 1 else (kind, *terms)
+
+    def sum(self) -> Node:
+        return self.chain("sum", ("+", "-"), lambda: self.chain("product", ("*", "/"), self.factor))
+
+    def factor(self) -> Node:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise self.fail(f"it is nested over {MAX_DEPTH} deep. Split it into definitions.")
+        node: Node
+        if self.tokens[-1] in ("+", "-"):
+            node = ("sum", ("+", 0.0), (self.tokens.pop(), self.factor()))
+        else:
+            node = self.atom()
+            if self.tokens[-1] == "**":
+                node = (self.tokens.pop(), node, self.factor())
+        self.depth -= 1
+        return node
+
+    def atom(self) -> Node:
+        token = self.tokens.pop()
+        if token == "(":
+            node = self.sum()
+            self.expect(")")
+            return node
+        if re.match(r"\.?[0-9]", token):
+            if not math.isfinite(float(token)):
+                raise self.fail(f"{token} is too large a number.")
+            return float(token)
+        if not NAME.fullmatch(token):
+            raise self.unexpected(token)
+        if self.tokens[-1] == "(":
+            return self.call(token)
+        self.names.add(token)
+        return token
+
+    def call(self, function: str) -> Node:
+        if function not in ARGUMENTS:
+            raise self.fail(f'the function "{function}" is not allowed. {suggest(function, ARGUMENTS)}')
+        self.expect("(")
+        arguments = [self.sum()]
+        while self.tokens[-1] == ",":
+            self.tokens.pop()
+            arguments.append(self.sum())
+        self.expect(")")
+        if (len(arguments) == 1) != (ARGUMENTS[function] == 1):
+            wanted = "one argument" if ARGUMENTS[function] == 1 else "two or more arguments"
+            raise self.fail(f"{function} takes {wanted}.")
+        return (function, *arguments)
+
+
+@dataclass
+class _Evaluator:
+    values: Mapping[str, Any]
+    algebra: Algebra
+    amounts: Container[str]
+
+    def value(self, node: Node) -> Any:
+        if isinstance(node, float):
+            return node
+        if isinstance(node, str):
+            return self.values[node]
+        kind, *parts = node
+        if kind in ("sum", "product"):
+            total = self.value(parts[0][1])
+            for sign, part in parts[1:]:
+                total = self.binary(sign, total, self.value(part))
+            return total
+        if kind == "**":
+            exponent = self.value(parts[1])
+            whole = isinstance(exponent, float) and exponent.is_integer()
+            return self.binary("**", self.value(parts[0]) if whole else self.radicand(parts[0]), exponent)
+        if kind == "abs":
+            return self.corner(*self.sized(parts[0]))
+        if kind in ("min", "max"):
+            return reduce(lambda a, b: self.extreme(kind, a, b), map(self.sized, parts))[0]
+        return self.function(kind, self.radicand(parts[0]) if kind == "sqrt" else self.value(parts[0]))
+
+    def radicand(self, node: Node) -> Any:
+        """An exhausted species may round to just below zero, where its root and that root's slope must exist."""
+        value = self.value(node)
+        if isinstance(node, str) and node in self.amounts:
+            return (value + self.function("abs", value)) / 2 + 1e-40
+        return value
+
+    def sized(self, node: Node) -> tuple[Any, Any]:
+        """The value, and the sum of its squared terms: a size that follows the units and outlasts a zero."""
+        if isinstance(node, tuple) and node[0] == "sum":
+            terms = [(sign, self.value(part)) for sign, part in node[1:]]
+            return sum(term if sign == "+" else -term for sign, term in terms), sum(term**2 for _, term in terms)
+        value = self.value(node)
+        return value, value**2
+
+    def corner(self, value: Any, size: Any) -> Any:
+        return self.function("sqrt", (value**2 + SMOOTHING**2 * size + 1e-60) / (1 + SMOOTHING**2))
+
+    def extreme(self, kind: str, a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
+        gap = self.corner(a[0] - b[0], a[1] + b[1])
+        value = (a[0] + b[0] + (gap if kind == "max" else -gap)) / 2
+        return value, value**2
+
+    def binary(self, sign: str, a: Any, b: Any) -> Any:
+        if sign == "/" and type(b) is float and b == 0:
+            raise ZeroDivisionError("a division by zero")
+        return _constant(_BINARY[sign], a, b) if type(a) is type(b) is float else _BINARY[sign](a, b)
+
+    def function(self, name: str, a: Any) -> Any:
+        return _constant(NUMPY[name], a) if type(a) is float else self.algebra[name](a)
+
+
+def _constant(function: Callable[..., Any], *arguments: float) -> float:
+    with np.errstate(all="raise", under="ignore"):
+        return float(function(*map(np.float64, arguments)))

@@ -1,0 +1,76 @@
+"""Reading TOML, and merging overlays over it."""
+
+import codecs
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fho.errors import InputError
+
+MAX_BYTES = 5_000_000
+_REPLACES = {"value": ("guess",), "guess": ("value",), "column": ("times", "values"), "times": ("column",)}
+_NAMED_ENTRIES = ("species", "parameters", "definitions", "stoichiometry", "composition", "inlet", "exchange", "where")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path}: over the limit of {MAX_BYTES // 10**6} MB for a formulation. Is it the right file?")
+    try:
+        utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(raw.decode("utf-16" if utf16 else "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.") from None
+    except RecursionError:
+        raise InputError(f"{path}: its brackets are nested too deep to be a formulation.") from None
+    except ValueError as error:
+        raise InputError(f"{path}: not valid TOML: {error}.") from None
+
+
+def plain(content: Any) -> Any:
+    """A deep copy in the types that TOML has."""
+    if isinstance(content, Mapping):
+        return {str(key): plain(value) for key, value in content.items()}
+    if isinstance(content, list | tuple | np.ndarray):
+        return [plain(value) for value in content]
+    return content.item() if isinstance(content, np.generic) else content
+
+
+def merge(base: Mapping[str, Any], overlay: Mapping[str, Any], table: str = "") -> dict[str, Any]:
+    """Merge key by key. A number and a table replace each other, as do value and guess, and column and times."""
+    replaced = {other for key in overlay for other in _REPLACES.get(key, ())} if table not in _NAMED_ENTRIES else set()
+    merged = {key: value for key, value in base.items() if key not in replaced}
+    for key, value in overlay.items():
+        both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
+        merged[key] = merge(merged[key], value, key) if both_tables else value
+    return merged
+
+
+def parse_setting(setting: str) -> dict[str, Any]:
+    """The overlay of one `KEY=VALUE`, whose value is TOML or else a string."""
+    key, equals, text = setting.partition("=")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        value = text.strip()
+    try:
+        overlay = tomllib.loads(f"{key} = 0")
+    except ValueError:
+        overlay = {}
+        for part in reversed(key.split(".")):  # TOML wants quotes around a key such as μ; the shell makes that awkward
+            overlay = {part.strip(): overlay or 0}
+    if not equals or not key.strip() or not overlay:
+        raise InputError(f'--set "{setting}": write it as KEY=VALUE, such as species.X.guess=2.')
+    table = overlay
+    while isinstance(inner := next(iter(table.values())), dict):
+        table = inner
+    table[next(iter(table))] = value
+    return overlay

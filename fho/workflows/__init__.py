@@ -1,0 +1,1 @@
+"""What users do: estimate, follow, calibrate, compare, check and simulate."""

@@ -1,0 +1,91 @@
+"""Estimation on a finished run."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from fho.observers.estimator import Progress, stack
+from fho.process.simulation import grid
+from fho.process.symbolic import ENGINE_LOCK
+from fho.workflows.loading import Case, FormulationSource, RunSource, load_case
+from fho.workflows.methods import make_estimator
+from fho.workflows.online import Tracker
+from fho.workflows.parallel import run_all
+from fho.workflows.result import Result, correlation_table
+from fho.workflows.summary import fitted_samples, summarise
+
+DRAWN_POINTS = 200
+
+
+def estimate(
+    formulation: FormulationSource,
+    run: RunSource,
+    method: str | None = None,
+    online: bool = False,
+    hold_out: Iterable[str] | str | None = (),
+    every: float | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Estimate the states and parameters of a run, which is a path or a DataFrame.
+
+    Off-line, every row uses all the data; `online`, the row at t uses the data up to t. Measurements in `hold_out`
+    are kept from the estimator and scored. `every` adds rows on a grid. A failed solve is marked in the summary.
+    """
+    return estimate_case(load_case(formulation, run, hold_out, online), method, online, every, progress)
+
+
+def estimate_many(
+    formulation: FormulationSource,
+    runs: Sequence[RunSource],
+    method: str | None = None,
+    online: bool = False,
+    hold_out: Iterable[str] | str | None = (),
+    every: float | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> list[Result]:
+    """`estimate` for each run. All are read first, so that bad input is refused before any work."""
+    cases = [load_case(formulation, run, hold_out, online) for run in runs]
+    if len(cases) == 1 and scheduler is None:
+        return [estimate_case(cases[0], method, online, every, progress)]
+    return run_all(partial(estimate_case, method=method, online=online, every=every), cases, jobs, scheduler, progress)
+
+
+def estimate_case(
+    case: Case, method: str | None, online: bool, every: float | None = None, progress: Progress | None = None
+) -> Result:
+    evidence, times, curves = case.evidence, case.times, None
+    progress = progress or (lambda _: None)
+    if every is not None:
+        times = _with_grid(times, grid(0.0, times[-1], every, "every"))
+    with ENGINE_LOCK:
+        estimator = make_estimator(evidence.formulation, method)
+        if online:
+            tracker, rows = Tracker(estimator), []
+            for k, t in enumerate(times.tolist()):
+                rows.append(tracker.advance(evidence.upto(t), t, changed=t))
+                progress((k + 1) / len(times))
+            states, fit = pd.DataFrame(stack(rows)), tracker.fit()
+        else:
+            events = evidence.schedule.event_times
+            drawn = np.r_[np.linspace(0, times[-1], DRAWN_POINTS), events, events + 1e-6 * times[-1]]
+            dense = np.union1d(times, drawn[drawn <= times[-1]]) if estimator.continuous else times
+            table = pd.DataFrame({"t": dense, **estimator.reconstruct(evidence, dense, progress)})
+            states, fit = table.iloc[dense.searchsorted(times)].reset_index(drop=True), estimator.fit()
+            curves = table if estimator.continuous else None
+    formulation = case.everything.formulation
+    samples = fitted_samples(case.everything, states, fit, case.held_out)
+    summary = summarise(formulation, estimator.name, bool(online), fit, samples, case.held_out, case.warnings)
+    return Result(
+        formulation, case.run.name, states, summary, samples, correlation_table(fit), curves,
+        belief=fit.belief, schedule=evidence.schedule,
+    )  # fmt: skip
+
+
+def _with_grid(times: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A grid point that differs from a sample time by round-off alone is that sample time."""
+    nearest = times[np.minimum(times.searchsorted(points * (1 - 1e-11)), len(times) - 1)]
+    return np.union1d(times, points[np.abs(nearest - points) > 1e-11 * points])

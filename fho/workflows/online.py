@@ -1,0 +1,53 @@
+"""The on-line rows of an estimator, and the verdict on them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fho.observers.estimator import Estimator, Fit, Row
+from fho.process.symbolic import ENGINE_LOCK
+from fho.runs.evidence import Evidence
+
+_DEFAULTS = {"delta": np.nan, "iterations": 0, "converged": True, "waiting": False}
+
+
+class Tracker:
+    def __init__(self, estimator: Estimator) -> None:
+        self.estimator = estimator
+        self.steps = self.iterations = 0
+        self._failed: list[float] = []
+        self._waited: list[float] = []
+        self._waiting = False
+
+    def advance(self, evidence: Evidence, t: float, changed: float) -> Row:
+        with ENGINE_LOCK:
+            estimate = self.estimator.advance(evidence, t, changed)
+        row = {"t": t, **estimate}
+        for name, default in _DEFAULTS.items():
+            row[name] = row.pop(name, default)
+        self.steps += 1
+        self.iterations += row["iterations"]
+        self._waiting = row["waiting"]
+        if not row["converged"]:
+            (self._waited if row["waiting"] else self._failed).append(t)
+        return row
+
+    def fit(self) -> Fit:
+        """The run has converged if its last row has. Earlier failures are marked in their rows and counted here."""
+        with ENGINE_LOCK:
+            fit = self.estimator.fit()
+        warnings = list(fit.warnings)
+        if self._failed:
+            times = ", ".join(f"{t:g}" for t in self._failed[:5]) + ", …" * (len(self._failed) > 5)
+            warnings.append(
+                f"{len(self._failed)} of {self.steps} steps failed (t = {times}). Their rows hold the prediction "
+                "and have converged = False."
+            )
+        if self._waited:
+            warnings.append(
+                f"Up to t = {self._waited[-1]:g} there were too few samples for the unknowns. Those rows stay at the "
+                "guesses, and have waiting = True."
+            )
+        return replace(
+            fit, converged=fit.converged and not self._waiting, iterations=self.iterations, warnings=tuple(warnings)
+        )

@@ -1,0 +1,72 @@
+"""The one result type of every method."""
+
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from fho.errors import InputError, SolveError
+from fho.observers.estimator import Fit
+from fho.process.balances import Process
+from fho.process.schedule import Schedule
+from fho.process.simulation import grid
+from fho.process.symbolic import ENGINE_LOCK
+from fho.process.uncertainty import Belief, forecast
+from fho.report.findings import Findings
+from fho.workflows.output import csv_text, json_text, write_files
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class Result(Findings):
+    """`states` is states.csv and `summary` is summary.json."""
+
+    belief: Belief | None = field(default=None, kw_only=True)
+    schedule: Schedule = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        outcome = "converged" if self.summary["converged"] else "NOT converged"
+        counts = f"{len(self.states)} rows, {len(self.summary['warnings'])} warnings"
+        return f"<Result of {self.summary['method']} on {self.run}: {outcome}, {counts}>"
+
+    def plot(self) -> "Figure":
+        """The states with their bands and samples, as a Plotly figure."""
+        from fho.report.estimate import overview
+
+        return overview(self)
+
+    def save(self, folder: str | PathLike[str], report: bool = True) -> Path:
+        """Write states.csv, summary.json and report.html."""
+        page = None
+        if report:
+            from fho.report.estimate import render
+
+            page = render(self)
+        files = {"states.csv": csv_text(self.states), "summary.json": json_text(self.summary), "report.html": page}
+        return write_files(folder, files)
+
+    def predict(self, until: float, every: float | None = None) -> pd.DataFrame:
+        """A forecast like `states`, from the last row to `until`. Inputs read from a column keep their last value."""
+        if self.belief is None:
+            raise InputError(f"{self.summary['method']} left no estimate to forecast from. See its warnings.")
+        start = self.belief.t
+        if not start < until < np.inf:
+            raise InputError(f"until = {until:g} must come after the last row, which is at t = {start:g}.")
+        steps = np.linspace(start, until, 101) if every is None else grid(start, until, every, "every")
+        times = np.union1d(np.clip(steps, start, until), [start, until])
+        try:
+            with ENGINE_LOCK:
+                columns = forecast(Process(self.formulation), self.belief, self.schedule, times)
+        except SolveError as error:
+            raise InputError(f"no forecast reaches until = {until:g}: {error}. Choose an earlier time.") from None
+        return pd.DataFrame({"t": times, **columns})
+
+
+def correlation_table(fit: Fit) -> pd.DataFrame | None:
+    names = list(fit.unknowns)
+    return None if fit.correlation is None else pd.DataFrame(fit.correlation, index=names, columns=names)

@@ -1,0 +1,94 @@
+"""summary.json, and the samples beside what the estimate would have read."""
+
+from collections.abc import Collection
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fho.observers.estimator import Fit
+from fho.process.balances import Process
+from fho.process.dynamics import Point
+from fho.process.expressions import NUMPY
+from fho.process.formulation import Formulation
+from fho.process.names import rate_of
+from fho.runs.evidence import Evidence
+
+FORMAT = 1
+OUTLIER = 4.0  # sds from the estimate
+
+
+def finite(value: float | None) -> float | None:
+    """Strict JSON has neither NaN nor infinity."""
+    return float(value) if value is not None and np.isfinite(value) else None
+
+
+def interval(formulation: Formulation, name: str, value: float, sd: float | None) -> dict[str, float | None]:
+    """An estimate with its confidence interval, which stops at the quantity's bounds."""
+    if finite(sd) is None or sd is None:
+        return {"value": finite(value), "sd": None, "lower": None, "upper": None}
+    quantity, half = formulation.quantities[name], sd * NormalDist().inv_cdf((1 + formulation.estimator.confidence) / 2)
+    lower, upper = np.clip([value - half, value + half], min(quantity.min, value), max(quantity.max, value))
+    return {"value": finite(value), "sd": finite(sd), "lower": finite(lower), "upper": finite(upper)}
+
+
+def fitted_samples(evidence: Evidence, states: pd.DataFrame, fit: Fit, held_out: Collection[str] = ()) -> pd.DataFrame:
+    """The `samples` table of `Findings`. Each sample is read off the row at its time."""
+    f, samples = evidence.formulation, evidence.samples
+    process, t = Process(f), states["t"].to_numpy()
+
+    def values(name: str) -> Any:
+        if name in states:
+            return states[name].to_numpy(dtype=float)
+        return np.float64(fit.unknowns[name][0] if name in fit.unknowns else process.quantities[name].nominal)
+
+    signals = list(evidence.schedule.signals_at(t)[0].T)
+    point = Point(NUMPY, t, [values(x) for x in process.states], [values(x) for x in process.constants], signals)
+    with np.errstate(all="ignore"):
+        at = process.balances(point, {rate_of(name): values(name) for name in f.reactions if name in states})
+        readings = [at.value(m.expression) if at.has(m.expression) else np.nan for m in f.measurements.values()]
+    table = np.array([np.broadcast_to(reading, t.shape) for reading in readings]).reshape(-1, len(t))
+    fitted = table[samples.channel, np.minimum(t.searchsorted(samples.t), len(t) - 1)]
+    names = np.array(list(f.measurements), dtype=object)
+    hidden = np.array([name in held_out for name in names], dtype=bool)[samples.channel]
+    outlier = ~hidden & (np.abs(samples.values - fitted) > OUTLIER * samples.sd) & (f.estimator.loss == "huber")
+    columns = {"t": samples.t, "value": samples.values, "noise": samples.noise, "sd": samples.sd, "fitted": fitted}
+    return pd.DataFrame({"measurement": names[samples.channel], **columns, "held_out": hidden, "outlier": outlier})
+
+
+def summarise(
+    formulation: Formulation,
+    method: str,
+    online: bool,
+    fit: Fit,
+    samples: pd.DataFrame,
+    held_out: Collection[str] = (),
+    warnings: Collection[str] = (),
+) -> dict[str, Any]:
+    estimates = {name: interval(formulation, name, *estimate) for name, estimate in fit.unknowns.items()}
+    measurements = {}
+    for name in formulation.measurements:
+        own = samples[samples["measurement"] == name]
+        rmse = finite(np.sqrt(((own["value"] - own["fitted"]) ** 2).mean()))
+        measurements[name] = {"held_out": name in held_out, "samples": len(own), "rmse": rmse}
+    return {
+        "format": FORMAT,
+        "method": method,
+        "online": online,
+        "converged": bool(fit.converged),
+        "iterations": int(fit.iterations),
+        "cost": finite(fit.cost),
+        "delta": finite(fit.delta),
+        "warnings": [*fit.warnings, *_outliers(samples), *warnings],
+        "initial": {name: entry for name, entry in estimates.items() if name not in formulation.parameters},
+        "parameters": {name: entry for name, entry in estimates.items() if name in formulation.parameters},
+        "measurements": measurements,
+    }
+
+
+def _outliers(samples: pd.DataFrame) -> list[str]:
+    found = samples[samples["outlier"]]
+    listed = [f"{row.measurement} = {row.value:g} at t = {row.t:g}" for row in found.head(5).itertuples()]
+    more = f" and {len(found) - 5} more" if len(found) > 5 else ""
+    return [f"Outliers, over {OUTLIER:g} sd from the estimate: {', '.join(listed)}{more}."] if listed else []
