@@ -34,7 +34,7 @@ def show_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
             return Text(f"{value:.4g}" if isinstance(value, float) else str(value), justify="right")
         return Text(_printable(str(value)), overflow="fold")
 
-    table = Table(*map(Text, headers), box=box.SIMPLE_HEAD)
+    table = Table(*headers, box=box.SIMPLE_HEAD)
     for row in rows:
         table.add_row(*map(cell, row))
     if table.row_count:
