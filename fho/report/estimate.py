@@ -1,0 +1,88 @@
+"""The report of one estimate, and its overview as a Plotly figure."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from fho.report import figures
+from fho.report.findings import Findings
+from fho.report.page import fill
+from fho.report.panels import Panels, correlations, legend, sections
+from fho.report.units import measurement_units
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+
+def render(findings: Findings) -> str:
+    """report.html."""
+    f, found = findings.formulation, sections(findings)
+    return fill(
+        "estimate.html",
+        title=f.name or "State estimate",
+        run=findings.run,
+        summary=findings.summary,
+        confidence=_confidence(findings),
+        sections=found,
+        legend=legend(found),
+        unknowns=unknowns(findings),
+        correlations=correlations(findings),
+        measured_in=measurement_units(f),
+    )
+
+
+def unknowns(findings: Findings) -> list[dict[str, Any]]:
+    """A row for each estimated initial value and parameter: its summary entry, with `name`, `unit` and `guess`."""
+    quantities, summary = findings.formulation.quantities, findings.summary
+    labelled = [(f"{name}(0)", name, entry) for name, entry in summary["initial"].items()]
+    labelled += [(name, name, entry) for name, entry in summary["parameters"].items()]
+    return [
+        {
+            "name": label,
+            "unit": quantities[name].unit,
+            "guess": quantities[name].guess,
+            "digits": _digits(entry),
+            **entry,
+        }
+        for label, name, entry in labelled
+    ]
+
+
+def _digits(entry: dict[str, float | None]) -> int:
+    """Enough for the ends of a narrow interval to differ."""
+    value, sd = entry["value"], entry["sd"]
+    return min(max(math.ceil(math.log10(abs(value)) - math.log10(sd)) + 2, 4), 10) if value and sd else 4
+
+
+def _confidence(findings: Findings) -> str:
+    return f"{100 * findings.formulation.estimator.confidence:g} %"
+
+
+def overview(findings: Findings) -> "Figure":
+    """The states and the other measurements, with their bands and samples."""
+    from plotly.graph_objects import Figure
+
+    draw = Panels(findings)
+    drawn = [panel["figure"] for panel in draw.states() + draw.measurements()]
+    columns = 1 if len(drawn) == 1 else 2 if len(drawn) <= 4 else 3
+    rows = math.ceil(len(drawn) / columns)
+    verdict = "" if findings.summary["converged"] else " (NOT converged)"
+    layout: dict[str, Any] = {
+        "title": {"text": figures.label(f"{findings.run}: {findings.summary['method']}{verdict}")},
+        "grid": {"rows": rows, "columns": columns, "pattern": "independent", "xgap": 0.2, "ygap": 0.28},
+        "height": 160 + 260 * rows,
+        "font": figures.FONT,
+        "template": "none",
+        "shapes": [],
+    }
+    traces, listed = [], set()
+    for k, part in enumerate(drawn, start=1):
+        x, y = (f"{letter}{k if k > 1 else ''}" for letter in "xy")
+        layout[f"xaxis{k}"] = part["layout"]["xaxis"] | ({"matches": "x"} if k > 1 else {})
+        layout[f"yaxis{k}"] = part["layout"]["yaxis"]
+        for kind, item in [(item["name"], item) for item in (*part["data"], *part["layout"]["shapes"])]:
+            name = f"{_confidence(findings)} band" if kind == "band" else kind
+            item |= {"name": name, "legendgroup": kind, "showlegend": kind not in listed}
+            listed.add(kind)
+        traces += [trace | {"xaxis": x, "yaxis": y} for trace in part["data"]]
+        layout["shapes"] += [shape | {"xref": x, "yref": f"{y} domain"} for shape in part["layout"]["shapes"]]
+    return Figure(traces, layout)
