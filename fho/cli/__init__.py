@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from fho.cli import estimate, example, simulate
+from fho.cli import compare, estimate, example, monitor, replay, simulate
 from fho.errors import InputError, SolveError
 
 app = typer.Typer(
@@ -18,6 +18,9 @@ app = typer.Typer(
 for command in (
     estimate.estimate,
     simulate.simulate,
+    compare.compare,
+    monitor.monitor,
+    replay.replay,
     example.example,
 ):
     app.command()(command)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-POINTS = 1500  # of one trace, at most
+POINTS = 2000  # of one trace, at most
 PAGE_POINTS = 30_000  # of one trace from each panel, together
 
 
@@ -51,6 +51,20 @@ def view(lines: Sequence[np.ndarray], samples: np.ndarray, edges: Sequence[np.nd
     margin = max(np.ptp(shown) / 2, min(np.median(widths), 4 * np.abs(shown).max() or np.inf) if len(widths) else 0)
     everything = np.r_[values, samples, _finite(*edges)]
     low, high = max(everything.min(), shown.min() - margin), min(everything.max(), shown.max() + margin)
+    return _range(low, high, everything)
+
+
+def view_around(reference: np.ndarray, lines: Sequence[np.ndarray]) -> list[float] | None:
+    """Like `view`, but set by the reference alone, so that one method that diverges does not hide the others."""
+    reference, everything = _finite(reference), _finite(reference, *lines)
+    if not len(reference):
+        return None
+    margin = max(np.ptp(reference), np.abs(reference).max()) / 2
+    low, high = max(everything.min(), reference.min() - margin), min(everything.max(), reference.max() + margin)
+    return _range(low, high, everything)
+
+
+def _range(low: float, high: float, everything: np.ndarray) -> list[float] | None:
     if not 0 < 1.5 * (high - low) < np.ptp(everything):
         return None
     return [float(low - 0.04 * (high - low)), float(high + 0.04 * (high - low))]

@@ -14,8 +14,20 @@ const PLOT_CONFIG = {
   function draw(plot) {
     if (!pending.delete(plot)) return;
     const { data, layout } = JSON.parse(plot.nextElementSibling.textContent);
-    Plotly.newPlot(plot, data, layout, PLOT_CONFIG);
+    Plotly.newPlot(plot, ticked(plot, data), layout, PLOT_CONFIG);
   }
+
+  // A section's check boxes say which of its traces are shown.
+  function ticked(plot, data) {
+    const boxes = plot.closest("section")?.querySelectorAll("[data-trace]:not(:checked)") ?? [];
+    const hidden = new Set([...boxes].map((box) => box.dataset.trace));
+    return data.map((trace) => ({ ...trace, visible: !hidden.has(trace.name) }));
+  }
+
+  addEventListener("change", ({ target }) => {
+    const affected = plots.filter((plot) => !pending.has(plot) && plot.closest("section")?.contains(target));
+    affected.forEach((plot) => Plotly.react(plot, ticked(plot, plot.data), plot.layout, PLOT_CONFIG));
+  });
 
   const watcher = new IntersectionObserver(
     (entries) => entries.filter((entry) => entry.isIntersecting).forEach((entry) => draw(entry.target)),

@@ -1,0 +1,207 @@
+"""Several methods on the same runs, scored and ranked."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from fho.errors import InputError
+from fho.observers.estimator import Progress
+from fho.process.formulation import Formulation
+from fho.process.symbolic import ENGINE_LOCK
+from fho.report.study import Study, Trajectories
+from fho.workflows.loading import Case, FormulationSource, RunSource, load_case, load_formulation
+from fho.workflows.methods import METHODS, make_estimator, method_class
+from fho.workflows.output import csv_text, run_folders, write_files
+from fho.workflows.parallel import check_workers, run_all
+from fho.workflows.scoring import METRICS, plant_variables, rank, tiers
+from fho.workflows.trials import Attempt, Replicate, Trial, lost_trial, run_trial
+
+MAX_REPLICATES = 100_000
+DRAWN_RUNS = 6  # real ones; of replicates, the first is drawn
+FEW = 16  # replicates, up to which each method is a task of its own. Beyond it, they share one simulation
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Study):
+    """`scores` is scores.csv and `ranking` is ranking.csv."""
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.skipped)} skipped, {len(self.failures)} failures"
+        return f"<Comparison on {', '.join(self.ranked_on)}: {counts}>\n{self.ranking.to_string(index=False)}"
+
+    def save(self, folder: str | PathLike[str], report: bool = True) -> Path:
+        """Write scores.csv, ranking.csv, report.html and, if there are any, failures.csv."""
+        from fho.report.compare import render
+
+        files = {
+            "scores.csv": csv_text(self.scores),
+            "ranking.csv": csv_text(self.ranking),
+            "failures.csv": csv_text(self.failures) if len(self.failures) else None,
+            "report.html": render(self) if report else None,
+        }
+        return write_files(folder, files)
+
+
+@dataclass(frozen=True)
+class _Ground:
+    """What the methods are tried on."""
+
+    sources: dict[str, Case | Replicate]  # by the name of the run
+    cases: dict[str, Case]  # those at hand, which tell whether a method applies
+    variables: tuple[str, ...]
+    tiers: list[list[str]]
+    warnings: tuple[str, ...]
+
+
+def compare(
+    formulation: FormulationSource,
+    runs: RunSource | Iterable[RunSource] | None = None,
+    methods: Iterable[str] | str | None = None,
+    hold_out: Iterable[str] | str | None = (),
+    replicates: int = 1,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    online: bool = True,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Score methods on the held-out measurements of runs or, with no runs, against the simulated `[plant]`.
+
+    Replicate k is `fho.simulate(formulation, seed + k)` for every method. With no `methods`, all that apply are run.
+    A failure is recorded in the result and does not end the study.
+    """
+    check_workers(jobs, scheduler)
+    named, loaded = _named(methods), load_formulation(formulation)
+    held_out = tuple(dict.fromkeys([hold_out] if isinstance(hold_out, str) else hold_out or ()))
+    real = _listed(runs)
+    if not isinstance(replicates, Integral) or not 1 <= replicates <= MAX_REPLICATES:
+        raise InputError(f"replicates must be a whole number from 1 to {MAX_REPLICATES}, not {replicates!r}.")
+    if real and replicates > 1:
+        raise InputError("replicates are noise draws of the simulated [plant]. Leave out either them or the runs.")
+    ground = _real(loaded, real, held_out, online) if real else _simulated(loaded, held_out, replicates, seed, online)
+    chosen, skipped = _applicable(named, ground.cases)
+    groups = [(method,) for method in chosen] if real or replicates <= FEW else [chosen]
+    trials = [
+        Trial(run, source, group, ground.variables, bool(online), drawn=k < (DRAWN_RUNS if real else 1))
+        for k, (run, source) in enumerate(ground.sources.items())
+        for group in groups
+    ]
+    attempts = [x for done in run_all(run_trial, trials, jobs, scheduler, progress, lost_trial) for x in done]
+    attempts.sort(key=lambda attempt: chosen.index(attempt.method))
+    scores = _scores(attempts, ground.variables)
+    ranking, ranked_on = rank(scores, ground.tiers)
+    failed = [(x.method, x.run, x.failure) for x in attempts if x.failure is not None]
+    failures = pd.DataFrame(failed, columns=["method", "run", "reason"])
+    warnings = (*ground.warnings, *_caveats(scores, ranking, ranked_on))
+    return Comparison(
+        loaded, not real, bool(online), scores, ranking, ranked_on, skipped, failures, warnings, _trajectories(attempts)
+    )
+
+
+def _listed(runs: RunSource | Iterable[RunSource] | None) -> list[RunSource]:
+    if isinstance(runs, Iterable) and not isinstance(runs, str | pd.DataFrame):
+        return list(runs)
+    return [] if runs is None else [runs]
+
+
+def _named(methods: Iterable[str] | str | None) -> tuple[str, ...] | None:
+    if methods is None:
+        return None
+    listed = methods.split(",") if isinstance(methods, str) else methods
+    names = tuple(dict.fromkeys(filter(None, (str(name).strip() for name in listed))))
+    if not names:
+        raise InputError(f"methods is empty. Leave it out to run all that apply, or choose from: {', '.join(METHODS)}.")
+    for name in names:
+        method_class(name, "methods")
+    return names
+
+
+def _real(formulation: Formulation, runs: Sequence[RunSource], held_out: tuple[str, ...], online: bool) -> _Ground:
+    if not held_out:
+        raise InputError(
+            "a real run has no truth to score against. Keep a measurement back with --hold-out NAME (one of "
+            f"{', '.join(formulation.measurements)}), or leave out the runs to compare on the simulated [plant]."
+        )
+    loaded = [load_case(formulation, run, held_out, online) for run in runs]
+    names = run_folders([f"run-{k}" if isinstance(run, pd.DataFrame) else run for k, run in enumerate(runs, start=1)])
+    cases = dict(zip(names, loaded, strict=True))
+    for name in held_out:
+        channels = [(case.everything, list(case.everything.formulation.measurements).index(name)) for case in loaded]
+        if not any((everything.samples.channel == channel).any() for everything, channel in channels):
+            raise InputError(f"{name} has no samples in any run, so it cannot score a method. Hold out another.")
+    warnings = tuple(f"{run}: {warning}" for run, case in cases.items() for warning in case.warnings)
+    return _Ground(dict(cases), cases, held_out, [list(held_out)], warnings)
+
+
+def _simulated(formulation: Formulation, held_out: tuple[str, ...], count: int, seed: int, online: bool) -> _Ground:
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be a whole number from 0 on, not {seed!r}.")
+    case, truth = Replicate(formulation, seed, held_out).draw(online)
+    variables = plant_variables(formulation, truth)
+    sources: dict[str, Case | Replicate] = {
+        f"seed-{k}": Replicate(formulation, k, held_out) for k in range(seed, seed + count)
+    }
+    flattered = (
+        "There is no [plant], so the truth is the formulation at its guesses. That flatters model-based methods."
+    )
+    warnings = case.warnings + (() if formulation.plant else (flattered,))
+    return _Ground(sources, {f"seed-{seed}": case}, variables, tiers(case.evidence.formulation, variables), warnings)
+
+
+def _applicable(named: tuple[str, ...] | None, cases: dict[str, Case]) -> tuple[tuple[str, ...], dict[str, str]]:
+    """The methods to run, and why not the others. One that suits only some of the runs fails on the rest."""
+    skipped = {}
+    for method in named or METHODS:
+        reasons = [_objection(case.evidence.formulation, method) for case in cases.values()]
+        if all(reasons):
+            if named:
+                raise InputError(reasons[0] if method in reasons[0] else f"{method}: {reasons[0]}")
+            skipped[method] = reasons[0]
+    if len(skipped) == len(METHODS):
+        raise InputError("\n  ".join(["no method applies.", *dict.fromkeys(skipped.values())]))
+    return tuple(method for method in named or METHODS if method not in skipped), skipped
+
+
+def _objection(formulation: Formulation, method: str) -> str:
+    try:
+        with ENGINE_LOCK:
+            make_estimator(formulation, method)
+    except Exception as error:  # any other fault comes again in the study, where it is recorded
+        return str(error) if isinstance(error, InputError) else ""
+    return ""
+
+
+def _scores(attempts: Sequence[Attempt], variables: Sequence[str]) -> pd.DataFrame:
+    rows = [(x.method, x.run, x.seconds, x.failure is None, x.failed_steps) for x in attempts]
+    table = pd.DataFrame(rows, columns=["method", "run", "seconds", "converged", "failed_steps"])
+    table = table.loc[table.index.repeat(len(variables))].reset_index(drop=True)
+    table["variable"] = list(variables) * len(attempts)
+    table[list(METRICS)] = np.concatenate([attempt.metrics for attempt in attempts])
+    first = ["method", "run", "variable", "rmse", "itae", "coverage", "seconds"]
+    return table[[*first, "relative_rmse", "scored", "converged", "failed_steps"]]
+
+
+def _caveats(scores: pd.DataFrame, ranking: pd.DataFrame, ranked_on: Sequence[str]) -> list[str]:
+    steps = scores.drop_duplicates(["method", "run"]).groupby("method", sort=False)["failed_steps"].sum()
+    caveats = [
+        f"{name}: {n} on-line steps failed, and their predictions were scored." for name, n in steps.items() if n
+    ]
+    lacking = ranking[ranking["rank"].isna() & (2 * ranking["failures"] < ranking["runs"])]["method"]
+    if len(lacking):
+        wanted = ", ".join(ranked_on) or "any variable that is not 0 throughout"
+        caveats.append(f"Not ranked, for lack of estimates of {wanted}: {', '.join(lacking)}.")
+    return caveats
+
+
+def _trajectories(attempts: Iterable[Attempt]) -> dict[str, dict[str, Trajectories]]:
+    runs: dict[str, dict[str, Trajectories]] = {}
+    for attempt in attempts:
+        for name, (reference, estimate) in attempt.curves.items():
+            drawn = runs.setdefault(attempt.run, {}).setdefault(name, Trajectories(reference, {}))
+            drawn.estimates[attempt.method] = estimate
+    return runs

@@ -1,0 +1,133 @@
+"""The errors of an estimate against the truth or held-out samples, and the ranking that follows from them."""
+
+from collections.abc import Collection, Sequence
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fho.process.formulation import Formulation
+from fho.process.names import derived
+from fho.report.findings import Findings
+
+METRICS = ("rmse", "itae", "coverage", "relative_rmse", "scored")
+ENOUGH = 0.75  # of the points need an estimate, or a method could win by leaving out the hard ones
+
+
+class Pairs(NamedTuple):
+    """A variable's reference values, each with its estimate and the sd of their difference."""
+
+    t: np.ndarray
+    reference: np.ndarray
+    estimate: np.ndarray
+    sd: np.ndarray
+
+
+def score(pairs: Pairs, confidence: float) -> tuple[float, ...]:
+    """`METRICS`, over the points that have an estimate. With e = estimate − reference:
+
+    rmse = √mean(e²); itae = ∫ t·|e| dt by trapezoids; coverage is the share of |e| within the band, among the points
+    with a finite sd; relative_rmse = rmse ÷ √mean(reference²); scored is the share of points with an estimate.
+    """
+    defined = np.isfinite(pairs.reference)
+    kept = defined & ~np.isnan(pairs.estimate)
+    if not kept.any():
+        return np.nan, np.nan, np.nan, np.nan, 0.0
+    t, reference, estimate, sd = (x[kept] for x in pairs)
+    with np.errstate(all="ignore"):
+        error, size = np.abs(estimate - reference), np.sqrt(np.mean(reference**2))
+        rmse = np.sqrt(np.mean(error**2))
+        times, group, count = np.unique(t, return_inverse=True, return_counts=True)  # replicates count as their mean
+        itae = np.trapezoid(times * np.bincount(group, error) / count, times) if len(times) > 1 else np.nan
+    # A value that is known has an sd of 0, and still differs from the truth by the integrator's error.
+    inside = (error <= NormalDist().inv_cdf((1 + confidence) / 2) * sd + 1e-6 * size)[np.isfinite(sd)]
+    coverage = inside.mean() if len(inside) else np.nan
+    return rmse, itae, coverage, rmse / size if size else np.nan, kept.sum() / defined.sum()
+
+
+def against_truth(findings: Findings, truth: pd.DataFrame, name: str) -> Pairs:
+    t = truth["t"].to_numpy()
+    rows = _rows_at(findings, t)
+    # The plant may have a sensor that the formulation lacks, and with it times at which nothing was estimated.
+    shared = np.isclose(rows["t"].to_numpy(), t, rtol=1e-9, atol=0)
+    return Pairs(*(x[shared] for x in (t, truth[name].to_numpy(float), _get(rows, name), _get(rows, f"{name}_sd"))))
+
+
+def against_samples(findings: Findings, name: str) -> Pairs:
+    """A sample differs from a right estimate by its own noise too, so that is part of the sd."""
+    own = findings.samples[findings.samples["measurement"] == name]
+    t, values, fitted, noise = (own[column].to_numpy(float) for column in ("t", "value", "fitted", "noise"))
+    return Pairs(t, values, fitted, np.hypot(_reading_sd(findings.formulation, name, _rows_at(findings, t)), noise))
+
+
+def _rows_at(findings: Findings, t: np.ndarray) -> pd.DataFrame:
+    times = findings.states["t"].to_numpy()
+    return findings.states.iloc[np.minimum(times.searchsorted(t * (1 - 1e-12)), len(times) - 1)]
+
+
+def _get(rows: pd.DataFrame, name: str) -> np.ndarray:
+    return rows[name].to_numpy(float) if name in rows else np.full(len(rows), np.nan)
+
+
+def _reading_sd(formulation: Formulation, name: str, rows: pd.DataFrame) -> np.ndarray:
+    """The sd of a predicted reading. The rows hold no covariances, so it is NaN if several columns are uncertain."""
+    expression = formulation.measurements[name].expression
+    known = {x: q.nominal for x, q in formulation.parameters.items() if not q.estimated and not q.drift}
+    values = {x: known[x] if x in known else _get(rows, x) for x in expression.names}
+    uncertain = [x for x in expression.names - {"t", *known} if (_get(rows, f"{x}_sd") != 0).any()]
+    if len(uncertain) != 1:
+        return np.full(len(rows), np.nan if uncertain else 0.0)
+    (x,), step = uncertain, 1e-3
+    with np.errstate(all="ignore"):
+        moved = expression.evaluate(values | {x: values[x] + step * _get(rows, f"{x}_sd")})
+        return np.abs(moved - expression.evaluate(values)) / step
+
+
+def plant_variables(formulation: Formulation, truth: pd.DataFrame) -> tuple[str, ...]:
+    """The species, rates and specific rates that the formulation and its plant share."""
+    reactions = formulation.reactions
+    specific = [f"{name}_specific" for name, reaction in reactions.items() if reaction.regressor.tree != 1]
+    return tuple(name for name in (*formulation.species, *reactions, *specific) if name in truth)
+
+
+def tiers(seen: Formulation, variables: Collection[str]) -> list[list[str]]:
+    """The plant's variables by what they say of a method: unmeasured species, then rates, then measured species."""
+    reads = {name: set(seen.definitions[name].names) for name in derived(seen) if name in seen.definitions}
+    for names in reads.values():
+        names.update(*(reads.get(name, ()) for name in list(names)))
+    measured: set[str] = set()
+    for measurement in seen.measurements.values():
+        names = set(measurement.expression.names).union(*(reads.get(x, ()) for x in measurement.expression.names))
+        if len(sensed := names & {*seen.species, *seen.reactor.gases}) == 1:
+            measured |= sensed
+    unmeasured = [name for name in variables if name in seen.species and name not in measured]
+    rates = [name for name in variables if name not in seen.species]
+    return [unmeasured, rates, [name for name in variables if name in measured]]
+
+
+def rank(scores: pd.DataFrame, groups: Sequence[Sequence[str]]) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The methods in order, and the variables that decide it: the first group that can. Later groups break ties.
+
+    A method's score is the mean over variables of its median relative RMSE over runs. A failure or a missing estimate
+    counts as an infinite error, and a method whose score is infinite has no rank.
+    """
+    methods = pd.Index(scores["method"].unique(), name="method")
+    judged = scores[scores.groupby(["run", "variable"])["relative_rmse"].transform("count") > 0]
+    errors = judged["relative_rmse"].where(judged["scored"] >= ENOUGH).fillna(np.inf)
+    medians = errors.groupby([judged["method"], judged["variable"]]).median().unstack().reindex(methods)
+    usable = [kept for group in groups if (kept := [name for name in group if name in medians])] or [[]]
+    # Rounded, so that round-off does not part methods that agree.
+    keys = pd.DataFrame({k: medians[group].mean(axis=1).astype(float).round(9) for k, group in enumerate(usable)})
+    attempts = scores.drop_duplicates(["method", "run"])
+    table = pd.DataFrame(
+        {
+            "score": keys[0].where(np.isfinite(keys[0])),
+            "coverage": scores[scores["variable"].isin(usable[0])].groupby("method")["coverage"].mean(),
+            "seconds": attempts.groupby("method")["seconds"].median(),
+            "runs": attempts.groupby("method").size(),
+            "failures": (~attempts["converged"]).groupby(attempts["method"]).sum(),
+        }
+    ).loc[keys.sort_values(list(keys), kind="stable").index]
+    table.insert(0, "rank", pd.Series(range(1, len(table) + 1), table.index, "Int64").where(table["score"].notna()))
+    return table.reset_index()[["rank", "method", *table.columns[1:]]], tuple(usable[0])
