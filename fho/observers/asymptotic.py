@@ -32,20 +32,23 @@ from fho.process.symbolic import Batch, column, symbols
 from fho.process.uncertainty import Belief, WithCovariance, outputs_of
 from fho.runs.evidence import Evidence, Samples
 
+TRACER = "inert tracer"
+
 
 class Unreacted(Dynamics):
     """T, and each measured gas's integral. After the process's signals come each sensor's reading, the amplitude
-    of its noise, and that noise itself, which is zero and only shows where it enters."""
+    of its noise, and that noise itself, which is zero and only shows where it enters. If `traced`, the last
+    state is an inert tracer, which shows how far the broth is diluted."""
 
-    def __init__(self, partition: Partition) -> None:
+    def __init__(self, partition: Partition, traced: bool = False) -> None:
         self.partition, self.process = partition, partition.process
         process = self.process
-        self.states = (*process.states, *partition.gases)
+        self.states = (*process.states, *partition.gases, *[TRACER] * traced)
         self.constants, self.events, self.drifting = process.constants, process.events, process.drifting
         roles = ("reading", "amplitude", "noise")
         self.signals = (*process.signals, *(f"{role} of {name}" for role in roles for name in partition.measured))
         guesses = {name: (process.quantities[name].nominal, b.tolist()) for name, b in partition.slopes.items()}
-        self.key = f"{process.key} {partition.sensors} {partition.matrix.tolist()} {guesses}"
+        self.key = f"{process.key} {partition.sensors} {partition.matrix.tolist()} {guesses} {traced}"
 
     def inner(self, point: Point) -> Point:
         return point._replace(
@@ -131,20 +134,30 @@ class Observed:
     measured: np.ndarray  # y, in the order of `Partition.measured`
     reacted: np.ndarray  # y − T₁
     sensors: np.ndarray  # the raw readings at t
+    noise: np.ndarray  # the sd of each sensor's last sample, in the units of its component
+    washout: float = 0.0  # ∫D dt since the start, boluses included, where the observer is `traced`
 
 
 class Asymptotic(Recursion[Observed]):
-    def __init__(self, formulation: Formulation, name: str = "asymptotic", with_sd: bool = True) -> None:
+    def __init__(
+        self, formulation: Formulation, name: str = "asymptotic", with_sd: bool = True, traced: bool = False
+    ) -> None:
         super().__init__(formulation, "asymptotic")
         self.partition = Partition(self.process, name)
-        self.system = Unreacted(self.partition)
+        self.system = Unreacted(self.partition, traced)
+        self._traced = traced
         self._compiled, self._with_sd = _compiled(self.system), with_sd
         self._species = [(k, self.system.states.index(name)) for k, name in enumerate(self.partition.measured)]
         self._species = self._species[: len(self._species) - len(self.partition.gases)]
+        self.unmeasured = [self.process.states.index(name) for name in self.partition.unmeasured]
+        self.slopes = np.zeros((len(self.process.states), len(self.partition.measured)))  # dξ̂/dy
+        self.slopes[self.unmeasured] = self.partition.matrix
+        for k, i in self._species:
+            self.slopes[i, k] = 1.0
 
     def start(self, samples: Samples, evidence: Evidence) -> Observed:
         """From the values and guesses. An estimated species that is sampled at t = 0 starts from that sample."""
-        process, gases = self.process, np.zeros(len(self.partition.gases))
+        process, gases = self.process, np.zeros(len(self.partition.gases) + self._traced)
         state, constants = np.r_[process.nominal(process.states), gases], process.nominal(process.constants)
         doubts = [[process.quantities[name].doubt for name in names] for names in (process.states, process.constants)]
         variances = np.r_[doubts[0], gases, doubts[1]] ** 2
@@ -187,19 +200,33 @@ class Asymptotic(Recursion[Observed]):
             Signal(knot, np.array([a]), np.array([(b - a) / (t - state.t)])) for a, b in zip(begin, end, strict=True)
         ]
         schedule = evidence.schedule.with_signals([*lines, *(Signal.steps(knot, [level]) for level in rest)])
-        times = np.array([t])
+        times, covariance = np.array([t]), None
+        if self._traced:
+            before = replace(before, state=np.r_[before.state[:-1], 1.0])
         if before.covariance is None:
             scale = sizes(before.state)
             path = integrator_of(self.system).run(before.state, before.constants, schedule, state.t, times, scale, 1e-6)
-            return self._observe(Belief(t, path[0], before.constants), readings, evidence)
-        intensities = np.r_[self.process.drift**2, np.ones(len(old))]
-        path, covariances = self._compiled.spread.run(before, intensities, schedule, times)
-        return self._observe(Belief(t, path[0], before.constants, covariances[0]), readings, evidence)
+        else:
+            intensities = np.r_[self.process.drift**2, np.ones(len(old))]
+            path, (covariance,) = self._compiled.spread.run(before, intensities, schedule, times)
+        washout = state.washout - float(np.log(max(path[0, -1], 1e-12))) if self._traced else 0.0
+        return self._observe(Belief(t, path[0], before.constants, covariance), readings, evidence, washout)
+
+    def moved(self, state: Observed, unmeasured: np.ndarray, evidence: Evidence) -> Observed:
+        """With the invariants set so that the unmeasured species have these values."""
+        own = self._observe(state.unreacted, state.readings, evidence)
+        unreacted = state.unreacted.state.copy()
+        unreacted[self.unmeasured] += unmeasured - own.belief.state[self.unmeasured]
+        belief = replace(own.belief, state=own.belief.state.copy())
+        belief.state[self.unmeasured] = unmeasured
+        return replace(state, unreacted=replace(state.unreacted, state=unreacted), belief=belief)
 
     def _signals(self, t: float, sensors: np.ndarray, evidence: Evidence) -> np.ndarray:
         return np.concatenate([evidence.schedule.signals_at(np.array([t]))[0][0], sensors, np.zeros(2 * len(sensors))])
 
-    def _observe(self, unreacted: Belief, readings: tuple[Reading, ...], evidence: Evidence) -> Observed:
+    def _observe(
+        self, unreacted: Belief, readings: tuple[Reading, ...], evidence: Evidence, washout: float = 0.0
+    ) -> Observed:
         t, covariance = unreacted.t, None
         sensors, variances, shares = values_at(readings, t, evidence)
         arguments = 1, t, unreacted.state, unreacted.constants, self._signals(t, sensors, evidence)
@@ -212,13 +239,18 @@ class Asymptotic(Recursion[Observed]):
                     sources[i, first + k] = sources[first + k, i] = np.copysign(shared, slopes[i, first + k])
             covariance = slopes @ sources @ slopes.T
         belief = Belief(t, estimate, unreacted.constants, covariance)
-        return Observed(t, unreacted, readings, belief, measured, reacted, sensors)
+        gains = self._compiled.calibration(*arguments)[1][0]
+        noise = np.sqrt([reading.variance for reading in readings]) / np.abs(gains)
+        return Observed(t, unreacted, readings, belief, measured, reacted, sensors, noise, washout)
 
     def row(self, state: Observed, evidence: Evidence) -> Row:
         return outputs_of(self.process).row(state.belief, evidence.schedule)
 
     def conclude(self, state: Observed) -> Fit:
-        first, f = self.history[0], self.formulation
+        return self.conclusions(self.history[0], state)
+
+    def conclusions(self, first: Observed, state: Observed) -> Fit:
+        f = self.formulation
         names = [name for name in self.process.unknowns if name not in f.parameters]
         places = [self.process.states.index(name) for name in names]
         covariance = first.belief.covariance
@@ -226,13 +258,12 @@ class Asymptotic(Recursion[Observed]):
             name: (float(first.belief.state[i]), None if covariance is None else float(np.sqrt(covariance[i, i])))
             for name, i in zip(names, places, strict=True)
         }
-        return Fit(warnings=tuple(self.warnings(state)), unknowns=unknowns, belief=state.belief)
+        return Fit(warnings=tuple(self.warnings(state, first)), unknowns=unknowns, belief=state.belief)
 
-    def warnings(self, state: Observed) -> list[str]:
+    def warnings(self, state: Observed, first: Observed | None = None) -> list[str]:
         warnings, species = self.partition.warnings, self.formulation.species
-        sampled = {
-            s.component for s, r in zip(self.partition.sensors, self.history[0].readings, strict=True) if r.sampled == 0
-        }
+        readings = (first or self.history[0]).readings
+        sampled = {s.component for s, r in zip(self.partition.sensors, readings, strict=True) if r.sampled == 0}
         unstated = [name for name, q in species.items() if q.estimated and q.sd is None and name not in sampled]
         if unstated:
             warnings.append(

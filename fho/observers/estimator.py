@@ -58,6 +58,10 @@ class Estimator(ABC):
         `delta`, `iterations`, `converged` and `waiting`.
         """
 
+    def catch_up(self, evidence: Evidence, times: np.ndarray, changed: float) -> list[Row]:
+        """On-line and far behind: a row for each time. A method may let them all use the evidence up to the last."""
+        return [self.advance(evidence.upto(t), t, t if k else changed) for k, t in enumerate(times.tolist())]
+
     @abstractmethod
     def fit(self) -> Fit:
         """The conclusions after the last call to `reconstruct` or `advance`."""

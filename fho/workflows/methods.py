@@ -13,6 +13,10 @@ METHODS = {
     "mlico": "fho.horizon.mlico:Mlico",
     "moving-horizon": "fho.horizon.moving_horizon:MovingHorizon",
     "asymptotic": "fho.observers.asymptotic:Asymptotic",
+    "obe": "fho.observers.obe:Obe",
+    "classical-obe": "fho.observers.classical_obe:ClassicalObe",
+    "reduced-obe": "fho.observers.reduced_obe:ReducedObe",
+    "sode": "fho.observers.sode:Sode",
 }
 
 
