@@ -1,50 +1,55 @@
-"""Read a run from a file, a folder or a DataFrame."""
+"""Read a finished run from a file, a folder or a DataFrame."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
-import pandas as pd
+from typing import TYPE_CHECKING
 
 from fho.errors import InputError, suggest
-from fho.runs.run import Request, Run, Series
+from fho.runs.assembly import assemble
+from fho.runs.decoding import check_encoding
+from fho.runs.extracts import Extract, extract, extract_file
+from fho.runs.files import File, cannot_open, list_files, run_name
+from fho.runs.frames import frame_table
+from fho.runs.run import Request, Run
 
-SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def read_run(source: "str | os.PathLike[str] | pd.DataFrame", request: Request) -> Run:
-    """The requested columns of a run, on one clock."""
-    if isinstance(source, pd.DataFrame):
-        name, frames = "DataFrame", [source.reset_index()]
+    """The requested columns on one clock. Anything among them that cannot be read is an InputError."""
+    check_encoding(request.encoding)
+    if isinstance(source, str | os.PathLike):
+        extracts, others, unopened = _open(Path(source), request)
+        run, faults = assemble(run_name(Path(source)), extracts, others, request)
+        run = replace(run, warnings=(*unopened, *run.warnings))
     else:
-        path = Path(source)
-        if not path.exists():
-            raise InputError(f"{path}: no such file or folder.")
-        files = [p for p in sorted(path.iterdir()) if p.suffix in (".csv", ".dat")] if path.is_dir() else [path]
-        name, frames = path.stem, [_frame(p) for p in files if p.name != "truth.csv"]
-    timed = [(_times(frame), frame) for frame in frames if set(frame) & set(request.columns)]
-    start = request.start or min((t.min().to_pydatetime() for t, _ in timed if t.dtype.kind == "M"), default=None)
-    columns = {}
-    for times, frame in timed:
-        t = (times - start).dt.total_seconds() / SECONDS[request.time_unit] if times.dtype.kind == "M" else times
-        for column in set(frame) & set(request.columns):
-            rows = pd.DataFrame({"t": t, "y": frame[column]}, dtype=float).dropna().sort_values("t", kind="stable")
-            columns[column] = Series(rows.t.to_numpy(), rows.y.to_numpy(), np.zeros(len(rows)))
-    for column in request.columns.keys() - columns.keys():
-        raise InputError(f'{name}: no column "{column}". {suggest(column, [str(c) for f in frames for c in f])}')
-    return Run(name, columns, start=start)
+        table = frame_table(source)
+        run, faults = assemble(table.name, [extract(table, request)], [], request)
+    if faults:
+        raise InputError(faults[0])
+    return run
 
 
-def _frame(path: Path) -> pd.DataFrame:
-    lines = path.read_text("latin-1").splitlines()
-    header = next(i for i, line in enumerate(lines) if ";" in line or "," in line)
-    sep = ";" if ";" in lines[header] else ","
-    used = range(len(lines[header].split(sep)))
-    return pd.read_csv(path, sep=sep, skiprows=header, usecols=used, index_col=False, float_precision="round_trip")
+def find_files(source: Path) -> tuple[dict[Path, str], list[str]]:
+    """`list_files` for a run that must be there."""
+    try:
+        if not source.exists():
+            hint = suggest(source.name, os.listdir(source.parent)) if source.parent.is_dir() else ""
+            raise InputError(f"{source}: no such file or folder. {hint if 'Did you' in hint else 'Check the path.'}")
+        return list_files(source)
+    except OSError as error:
+        raise InputError(cannot_open(source, error)) from None
 
 
-def _times(frame: pd.DataFrame) -> pd.Series:
-    for name in frame:
-        if frame[name].dtype.kind == "M" or name in ("ts", "Date"):
-            return pd.to_datetime(frame[name], dayfirst=True)
-    return frame["t" if "t" in frame else "time"]
+def _open(source: Path, request: Request) -> tuple[list[Extract], list[str], list[str]]:
+    files, others = find_files(source)
+    extracts, unopened = [], []
+    for path, label in files.items():
+        try:
+            extracts += extract_file(File.read(path, label), request)
+        except OSError as error:
+            unopened.append(f"{cannot_open(label, error)} Close the program that holds it, or check its permissions.")
+            extracts.append(Extract(label, path.name, failure=unopened[-1]))
+    return extracts, others, unopened

@@ -1,0 +1,114 @@
+"""Read a run again and again while its files grow."""
+
+import hashlib
+import os
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from fho.errors import InputError
+from fho.runs.assembly import assemble
+from fho.runs.decoding import check_encoding, whole_lines
+from fho.runs.extracts import Extract, extract_file
+from fho.runs.files import File, cannot_open, list_files, run_name
+from fho.runs.run import Request, Run
+from fho.runs.workbooks import is_workbook
+
+_TICK = 3.0  # s; some file systems stamp a change only to the nearest two seconds
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """What is known of one file."""
+
+    extracts: tuple[Extract, ...] = ()
+    status: tuple[int, ...] | None = None  # None if a further change could leave the file's status as it is
+    digest: bytes = b""
+    trouble: str = ""  # why `extracts` is not what the file holds now
+    unfinished: bool = False
+
+    @property
+    def has_rows(self) -> bool:
+        return any(len(extract.rows) for extract in self.extracts)
+
+
+class Follower:
+    """Follows a file or a folder. No state of its files is an error: what cannot be read is in `Run.warnings`."""
+
+    def __init__(self, source: str | os.PathLike[str], request: Request) -> None:
+        check_encoding(request.encoding)
+        self._source, self._request = Path(source), request
+        self._seen: dict[Path, _Seen] = {}
+        self._state: object = None
+        self._run: Run | None = None
+
+    @property
+    def unfinished(self) -> list[str]:
+        """The files in use whose last line was waiting for its line end at the last poll."""
+        used = {path: seen for path, seen in self._seen.items() if any(e.columns for e in seen.extracts)}
+        return [path.name for path, seen in used.items() if seen.unfinished]
+
+    def poll(self) -> Run | None:
+        """The whole run as it stands, or None if that is what the last poll found."""
+        files, others, troubles = self._list()
+        seen = {path: self._refresh(path, label) for path, label in files.items()}
+        for path, old in self._seen.items():
+            if path not in seen and old.has_rows:
+                seen[path] = replace(old, status=None, digest=b"", trouble=f"{old.extracts[0].name}: it is gone.")
+        self._seen = dict(sorted(seen.items()))
+        state = troubles, [(path, file.digest, file.trouble) for path, file in self._seen.items()]
+        if state == self._state:
+            return None
+        self._state, before = state, self._run
+        self._run = self._assemble(others, troubles)
+        return None if before is not None and _same(before, self._run) else self._run
+
+    def _list(self) -> tuple[dict[Path, str], list[str], list[str]]:
+        try:
+            self._source.stat()
+            return *list_files(self._source), []
+        except FileNotFoundError:
+            return {}, [], [f"{self._source}: no such file or folder. Waiting for it."]
+        except OSError as error:
+            return {}, [], [cannot_open(self._source, error)]
+        except InputError as error:
+            return {}, [], [str(error)]
+
+    def _refresh(self, path: Path, label: str) -> _Seen:
+        old = self._seen.get(path, _Seen())
+        try:
+            found = path.stat()
+            status = found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+            if status == old.status:
+                return old
+            settled = abs(time.time() - found.st_mtime) > _TICK
+            file = File.read(path, label)
+        except OSError as error:
+            return replace(old, status=None, digest=b"", trouble=cannot_open(label, error))
+        data = file.data if is_workbook(file.data) else whole_lines(file.data)
+        digest = hashlib.sha256(data + bytes([len(file.data) < file.size])).digest()
+        now = replace(old, status=status if settled else None, digest=digest, unfinished=data != file.data)
+        if digest == old.digest:
+            return now
+        new = replace(now, extracts=tuple(extract_file(replace(file, data=data), self._request)), trouble="")
+        if old.has_rows and not new.has_rows:
+            return replace(now, trouble=new.extracts[0].failure or f"{label}: it has no rows that can be used.")
+        return new
+
+    def _assemble(self, others: list[str], troubles: list[str]) -> Run:
+        files = self._seen.values()
+        extracts = [replace(extract, stale=bool(file.trouble)) for file in files for extract in file.extracts]
+        run, faults = assemble(run_name(self._source), extracts, others, self._request, growing=True)
+        if troubles and not extracts:
+            faults = [f'No column "{column}" has been seen yet.' for column in self._request.columns]
+        kept = [f.trouble + (" What it last held is kept." if f.has_rows else "") for f in files if f.trouble]
+        skipped = [f"{fault} Until then it is skipped." if ", row " in fault else fault for fault in faults]
+        return replace(run, warnings=(*troubles, *kept, *skipped, *run.warnings))
+
+
+def _same(a: Run, b: Run) -> bool:
+    arrays = ((vars(a.columns[name]).values(), vars(b.columns[name]).values()) for name in a.columns)
+    equal = (np.array_equal(x, y) for old, new in arrays for x, y in zip(old, new, strict=True))
+    return (a.warnings, a.start) == (b.warnings, b.start) and all(equal)

@@ -1,0 +1,79 @@
+"""Write a finished run into a folder as if it were live."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from fho.errors import InputError
+from fho.process.overlays import read_toml
+from fho.process.tables import Data
+from fho.runs.decoding import check_encoding
+from fho.runs.headers import TIME_UNITS
+from fho.runs.playback import Append, Save, playback
+from fho.runs.run import Request
+from fho.runs.stamps import SECOND
+
+_UNITS = ("s", "min", "h", "d")
+_TICK = 0.25  # s between reports of progress during a long wait
+
+
+def replay_steps(
+    run: str | os.PathLike[str], *, delays: Mapping[str, float] | None = None, time_unit: str = "h"
+) -> list[Append | Save]:
+    """The writes of a replay in order. Each has a time `t` in `time_unit`, a file `name`, and `write(folder)`."""
+    if time_unit not in _UNITS:
+        raise InputError(f'"{time_unit}" is no unit of time. Choose from: {", ".join(_UNITS)}.')
+    settings = Path(run) / "run.toml"
+    if not os.path.isfile(settings):
+        return playback(Path(run), Request({}, time_unit), delays or {})
+    request = Request({}, time_unit, **dict(_data_table(settings)))
+    check_encoding(request.encoding)
+    return [Append(0.0, settings.name, settings.read_bytes()), *playback(Path(run), request, delays or {})]
+
+
+def replay(
+    run: str | os.PathLike[str],
+    folder: str | os.PathLike[str],
+    speed: float = 60.0,
+    *,
+    delays: Mapping[str, float] | None = None,
+    time_unit: str = "h",
+    progress: Callable[[float], None] | None = None,
+) -> None:
+    """Write `run` into `folder`, `speed` times faster than it happened.
+
+    `delays` holds back the rows of a named file by so many time units. `progress` is told the fraction done.
+    """
+    if not speed > 0:
+        raise InputError(f"The speed is {speed:g}. Give a number above 0, such as 60 for an hour a minute.")
+    steps = replay_steps(run, delays=delays, time_unit=time_unit)
+    target, report = Path(folder), progress or (lambda _: None)
+    pace = TIME_UNITS[time_unit] / SECOND / speed
+    try:
+        _claim(target, {step.name for step in steps})
+        began, length = time.monotonic(), steps[-1].t * pace
+        for step in steps:
+            while (elapsed := time.monotonic() - began) < step.t * pace:
+                report(elapsed / length)
+                time.sleep(min(step.t * pace - elapsed, _TICK))
+            step.write(target)
+    except OSError as error:
+        raise InputError(f"{target}: cannot write there ({error.strerror}). Choose another folder.") from None
+    report(1.0)
+
+
+def _data_table(settings: Path) -> Data:
+    content = read_toml(settings).get("data", {})
+    try:
+        return Data.read(content, "data")
+    except InputError as error:
+        raise InputError(f"{settings}: {error}") from None
+
+
+def _claim(target: Path, names: set[str]) -> None:
+    if taken := sorted(name for name in names if os.path.lexists(target / name)):
+        raise InputError(
+            f"{target} already holds {', '.join(taken)}, and a replay overwrites nothing. Name a new folder."
+        )
+    target.mkdir(parents=True, exist_ok=True)
