@@ -1,0 +1,96 @@
+"""The live page: a fixed shell, and the JSON that its script fills it from."""
+
+import json
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fho.report.estimate import unknowns
+from fho.report.figures import Figure, Trace
+from fho.report.findings import Findings
+from fho.report.page import fill, number
+from fho.report.panels import Panels, legend, sections
+from fho.report.units import column_units, measurement_units
+
+FORECAST, FORECAST_BAND = "#7a4bb3", "rgba(122,75,179,0.13)"
+
+
+@cache
+def page() -> str:
+    return fill("live.html", title="fho monitor")
+
+
+def view(findings: Findings | None, forecast: pd.DataFrame | None) -> str:
+    """Plots and tables as strict JSON. All text in it is plain, except in the figures, where it is escaped."""
+    if findings is None:
+        return "null"
+    found = sections(findings)
+    if forecast is not None:
+        ahead = Panels(replace(findings, states=forecast, samples=findings.samples.iloc[:0]))
+        expected = {panel["title"]: panel["figure"] for panel in ahead.states()}
+        for panel in found[0]["panels"][: len(expected)]:
+            _extend(panel["figure"], expected[panel["title"]])
+    confidence = f"{100 * findings.formulation.estimator.confidence:g} %"
+    words = {"band": f"{confidence} band", "held out": "held-out sample", "waiting": "waiting for samples"}
+    kinds = legend(found) + ["forecast"] * (forecast is not None)
+    content = {
+        "title": findings.formulation.name,
+        "now": _now(findings),
+        "key": [(kind.replace(" ", "-"), words.get(kind, kind)) for kind in kinds],
+        "sections": found,
+        "unknowns": [_unknown(row) for row in unknowns(findings)],
+        "sensors": _sensors(findings),
+    }
+    return json.dumps(content, allow_nan=False, separators=(",", ":"))
+
+
+def _extend(figure: Figure, ahead: Figure) -> None:
+    """Add the forecast. Its band may grow without bound, and must not flatten what has been."""
+    *bands, line = ahead["data"]
+    layout = figure["layout"]
+    shown = np.r_[layout["yaxis"].get("range") or _values(figure["data"]), _values([line])]
+    if len(shown) and (span := np.ptp(shown)):
+        shown = np.r_[shown, np.clip(_values(bands), shown.min() - span / 2, shown.max() + span / 2)]
+        layout["yaxis"]["range"] = [shown.min() - 0.05 * span, shown.max() + 0.05 * span]
+    figure["data"] += [band | {"name": "forecast band", "fillcolor": FORECAST_BAND} for band in bands]
+    figure["data"].append(line | {"name": "forecast", "line": {"color": FORECAST, "width": 2, "dash": "dot"}})
+    layout["xaxis"] = ahead["layout"]["xaxis"]
+
+
+def _values(traces: list[Trace]) -> np.ndarray:
+    return np.array([y for trace in traces for y in trace["y"] if y is not None], dtype=float)
+
+
+def _now(findings: Findings) -> list[tuple[str, str, str]]:
+    """The name, value and remark of each state in the latest row."""
+    row, units = findings.states.iloc[-1], column_units(findings.formulation)
+
+    def remark(name: str) -> str:
+        sd = row.get(f"{name}_sd", 0.0)
+        doubt = "" if sd == 0 else f"sd {number(sd, 2)}" if np.isfinite(sd) else "undetermined"
+        return " · ".join(filter(None, [units[name], doubt]))
+
+    return [(name, number(row[name]), remark(name)) for name in (*findings.formulation.species, "V") if name in row]
+
+
+def _unknown(row: dict[str, Any]) -> list[str]:
+    value, lower, upper = (number(row[key], row["digits"]) for key in ("value", "lower", "upper"))
+    interval = "undetermined" if row["sd"] is None else f"{lower} to {upper}"
+    return [row["name"], value, number(row["sd"], 2), interval, row["unit"]]
+
+
+def _sensors(findings: Findings) -> list[list[str]]:
+    """Each measurement's count of samples, and its last one."""
+    f, now = findings.formulation, findings.states["t"].iloc[-1]
+    last = findings.samples.drop_duplicates("measurement", keep="last").set_index("measurement")
+    units, rows = measurement_units(f), []
+    for name, score in findings.summary["measurements"].items():
+        cells = ["–", "none yet"]
+        if name in last.index:
+            t, value = last.loc[name, ["t", "value"]]
+            cells = [f"{number(value)} {units[name]}", f"{number(now - t, 3)} {f.time_unit}"]
+        rows.append([name + " (held out)" * score["held_out"], f"{score['samples']:,}", *cells])
+    return rows

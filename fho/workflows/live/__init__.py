@@ -1,0 +1,1 @@
+"""Following a run's files while they grow: `fho monitor`."""

@@ -1,0 +1,78 @@
+"""Plain warnings for the operator: a model that has stopped fitting, and a sensor that has fallen silent."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri
+
+from fho.report.findings import Findings
+
+RECENT = 10  # independent samples of a measurement that its fit is judged by
+FALSE_ALARM = 1e-5
+WORST = 4.0  # sds. No sample counts for more, so that one typing error is not a lack of fit.
+PATIENCE = 4.0  # usual intervals
+SHORTEST_SILENCE = 10.0  # seconds
+
+
+def alarms(findings: Findings) -> list[str]:
+    """What is wrong now, by the latest row and the recent samples."""
+    latest, unit = findings.states.iloc[-1], findings.formulation.time_unit
+    found = []
+    if not latest["converged"] and not latest["waiting"]:
+        found.append(f"The solve at t = {latest['t']:g} {unit} failed. Do not rely on the latest estimate.")
+    for name, own in findings.samples.groupby("measurement", sort=False):
+        found += _misfit(findings, str(name), own) + _silence(str(name), own["t"].to_numpy(), latest["t"], unit)
+    for name, species in findings.formulation.species.items():
+        if latest.get(name, np.nan) + WORST * latest.get(f"{name}_sd", np.nan) < species.min - 1e-6:
+            found.append(
+                f"The model does not fit: {name} is estimated at {latest[name]:.3g}, below its minimum of "
+                f"{species.min:g}. Check the sensors, the feeds and the stoichiometry."
+            )
+    return found
+
+
+def _misfit(findings: Findings, name: str, own: pd.DataFrame) -> list[str]:
+    """A χ² test of the recent residuals."""
+    if own["held_out"].iloc[0]:
+        return []
+    worth = (own["noise"] / own["sd"]).to_numpy() ** 2
+    first = max(len(own) - 1 - int(np.cumsum(worth[::-1]).searchsorted(RECENT)), 0)
+    own, worth = own.iloc[first:], worth[first:]
+    # A row that was written before a late assay came did not know of it, so the row's own sd counts too.
+    z = ((own["value"] - own["fitted"]) / np.hypot(own["noise"], _estimate_sd(findings, name, own["t"]))).to_numpy()
+    z, worth = z[np.isfinite(z)], worth[np.isfinite(z)]
+    if worth.sum() < 2 or worth @ np.minimum(z**2, WORST**2) < chdtri(worth.sum(), FALSE_ALARM):
+        return []
+    return [
+        f"The model does not fit {name}: its last {len(z)} samples lie {np.sqrt(np.mean(z**2)):.3g} sd from the "
+        "estimate, where about 1 is expected. Check the sensor and the culture before relying on the estimate."
+    ]
+
+
+def _estimate_sd(findings: Findings, name: str, t: pd.Series) -> np.ndarray | float:
+    states, column = findings.states, f"{findings.formulation.measurements[name].expression.text}_sd"
+    return states[column].to_numpy()[states["t"].searchsorted(t)] if column in states else 0.0
+
+
+def usual_interval(times: Sequence[float] | np.ndarray) -> float | None:
+    """The upper quartile of the last 20 intervals; None while there are too few to say."""
+    gaps = np.diff(np.unique(np.asarray(times)[-200:]))[-20:]
+    return float(np.quantile(gaps, 0.75)) if len(gaps) >= 2 else None
+
+
+def _silence(name: str, t: np.ndarray, latest: float, unit: str) -> list[str]:
+    usual = usual_interval(t)
+    if usual is None or latest - t[-1] <= PATIENCE * usual:
+        return []
+    return [
+        f"{name} has fallen silent: no sample for {latest - t[-1]:.3g} {unit}, where one used to come every "
+        f"{usual:.3g} {unit}. Check the instrument and its file."
+    ]
+
+
+def total_silence(age: float, usual: float | None) -> list[str]:
+    """When all sensors stop, so does the run's clock. Then only the wall clock can tell, in seconds."""
+    if usual is None or age <= max(PATIENCE * usual, SHORTEST_SILENCE):
+        return []
+    return ["Every sensor has fallen silent: samples have stopped coming. Check the instruments and their files."]

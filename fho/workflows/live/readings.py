@@ -1,0 +1,76 @@
+"""What has changed among a run's readings, and how to tell after a restart."""
+
+import hashlib
+from collections.abc import Mapping
+
+import numpy as np
+
+from fho.process.formulation import Formulation
+from fho.process.schedule import event_columns, schedule_columns
+from fho.runs.run import Run, Series
+
+Readings = Mapping[str, Series]
+NOTHING = Series(np.empty(0), np.empty(0), np.empty(0))
+
+
+def _part(series: Series, index: slice | np.ndarray) -> Series:
+    return Series(series.t[index], series.values[index], series.spread[index])
+
+
+def usable(formulation: Formulation, run: Run) -> tuple[dict[str, Series], list[str]]:
+    """The readings that count, and a warning for those that do not or are lacking."""
+    operations, warnings = set(schedule_columns(formulation).values()), []
+    readings = {name: run.columns.get(name, NOTHING) for name in operations}
+    for name, measurement in formulation.measurements.items():
+        series = run.columns.get(measurement.column, NOTHING)
+        if early := int(series.t.searchsorted(0.0)):
+            warnings.append(f"{name}: samples from before t = 0 do not count. There are {early}.")
+        readings.setdefault(measurement.column, _part(series, slice(early, None)))
+    for key, name in event_columns(formulation).items():
+        series = readings[name]
+        negative = series.values < 0
+        for t, volume in zip(series.t[negative][:5], series.values[negative], strict=False):
+            warnings.append(f"{key}: column {name} has the negative volume {volume:g} at t = {t:g}. It was skipped.")
+        readings[name] = _part(series, ~negative)
+    for name, entry in formulation.inputs.items():
+        if entry.column and len(readings[entry.column].t) < 1 + entry.cumulative:
+            warnings.append(f"inputs.{name} is taken as 0 until column {entry.column} has readings.")
+    return readings, warnings
+
+
+def upto(readings: Readings, t: float) -> dict[str, Series]:
+    return {name: _part(series, slice(series.t.searchsorted(t, "right"))) for name, series in readings.items()}
+
+
+def count(readings: Readings) -> int:
+    return sum(len(series.t) for series in readings.values())
+
+
+def first_change(old: Readings, new: Readings) -> float:
+    """The earliest time of a reading that is new, altered or removed; infinity if there is none."""
+    earliest = np.inf
+    for name, after in new.items():
+        before = old[name]
+        n = min(len(before.t), len(after.t))
+        differs = before.t[:n] != after.t[:n]
+        differs |= (before.values[:n] != after.values[:n]) | (before.spread[:n] != after.spread[:n])
+        k = int(differs.argmax()) if differs.any() else n
+        earliest = min([earliest, *before.t[k : k + 1], *after.t[k : k + 1]])
+    return float(earliest)
+
+
+def digest(readings: Readings) -> str:
+    total = hashlib.sha256()
+    for name, series in sorted(readings.items()):
+        total.update(f"{name} {len(series.t)}".encode())
+        for array in (series.t, series.values, series.spread):
+            total.update(np.ascontiguousarray(array, dtype="<f8").data)
+    return total.hexdigest()
+
+
+def landmarks(readings: Readings) -> dict[str, list[float]]:
+    return {name: [float(s.t[-1]), float(s.values[-1])] for name, s in readings.items() if len(s.t)}
+
+
+def has_landmarks(readings: Readings, marks: Mapping[str, list[float]]) -> bool:
+    return all(((readings[name].t == t) & (readings[name].values == y)).any() for name, (t, y) in marks.items())

@@ -1,0 +1,205 @@
+"""The following loop: look at the files, write the rows that they call for, and publish the outcome."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+
+import pandas as pd
+
+from fho.errors import InputError
+from fho.runs.evidence import request_for
+from fho.runs.files import list_files, run_name
+from fho.runs.follow import Follower
+from fho.runs.headers import TIME_UNITS
+from fho.runs.run import Run
+from fho.runs.stamps import SECOND
+from fho.workflows.live import health, readings
+from fho.workflows.live.record import Record, RecordError
+from fho.workflows.live.scribe import Scribe
+from fho.workflows.live.settings import Settings
+from fho.workflows.live.status import Status
+from fho.workflows.output import json_text, write_files
+from fho.workflows.result import Result
+
+POLL = 0.2  # seconds between looks at the files
+SETTLE = 5.0  # seconds that readings must stay away before they count as removed: their file may be being saved
+PUBLISH = 1.0  # seconds between summaries while catching up
+FORECAST = 0.2  # of the time so far
+
+
+class Watch:
+    """Keeps a record up with a run. `status` is replaced whole, and may be read from any thread."""
+
+    def __init__(self, settings: Settings, record: Record, forecasts: bool = False) -> None:
+        if record.bookmark:
+            settings.require_same(record.bookmark.settings, record.folder)
+        self.record, self._forecasts = record, forecasts
+        self._begin(settings)
+        record.repair()
+        self._name = run_name(settings.run)
+        self._overlay = _stamp(settings.run / "run.toml")
+        self._warnings: list[str] = []
+        self._obstacles: dict[str, str] = {}  # what holds the monitor up or misleads it, by its cause
+        self._offered: Run | None = None
+        self._lost, self._lost_at = 0, 0.0
+        self._samples: int | None = None
+        self._arrivals: deque[float] = deque(maxlen=21)
+        self._arrived = record.bookmark.arrived if record.bookmark else None
+        self._published = 0.0
+        self._alarms: list[str] = []
+        self.result: Result | None = None
+        self.status = self._status()
+
+    def _begin(self, settings: Settings) -> None:
+        self.settings, self._scribe = settings, Scribe(settings, self.record)
+        self._request = request_for(settings.formulation)
+        self._follower = Follower(settings.run, self._request)
+        self._pin_start()
+
+    def _pin_start(self) -> None:
+        """Once there are rows, a file with an earlier stamp must not move t = 0."""
+        mark = self.record.bookmark
+        if mark and mark.start and self._request.start is None:
+            self._request = replace(self._request, start=datetime.fromisoformat(mark.start))
+            self._follower = Follower(self.settings.run, self._request)
+
+    def once(self, stopping: Callable[[], bool], tell: Callable[[Status], None]) -> None:
+        """Catch up with the files as they are now. Bad input raises InputError."""
+        run = self._follower.poll()
+        assert run is not None
+        self._take(run, patient=False)
+        while self._scribe.busy and not stopping():
+            self._scribe.write(stopping)
+            if self._scribe.busy and time.monotonic() > self._published + PUBLISH:
+                self._publish()
+                tell(self.status)
+        self._publish()
+        tell(self.status)
+
+    def follow(self, stopping: Callable[[], bool], tell: Callable[[Status], None]) -> None:
+        while not stopping():
+            busy = self.step(stopping)
+            tell(self.status)
+            if not busy:
+                time.sleep(POLL)
+        self._publish()
+
+    def step(self, stopping: Callable[[], bool] = lambda: False) -> bool:
+        """One look at the files and a moment's work. Returns whether more is waiting."""
+        before = (dict(self._obstacles), self._warnings, self.record.bookmark, self._scribe.has_estimate)
+        self._check_overlay()
+        self._offered = self._follower.poll() or self._offered
+        try:
+            if run := self._offered:
+                self._offered = None
+                self._obstacles.pop("data", None)
+                self._take(run, patient=True)
+            if self._scribe.busy and (self.record.bookmark or "run.toml" not in self._obstacles):
+                self._scribe.write(stopping)
+                self._pin_start()
+        except RecordError:
+            raise
+        except InputError as error:
+            self._obstacles["data"] = f"Estimation is held up until this is mended: {error}"
+        changed = before != (self._obstacles, self._warnings, self.record.bookmark, self._scribe.has_estimate)
+        if changed and (not self._scribe.busy or time.monotonic() > self._published + PUBLISH):
+            self._publish()
+        return self._scribe.busy and (bool(self.record.bookmark) or not self._obstacles)
+
+    def _check_overlay(self) -> None:
+        """A run.toml that comes or changes before the first row is taken up. Later it would split the record."""
+        path = self.settings.run / "run.toml"
+        if (stamp := _stamp(path)) == self._overlay:
+            return
+        self._overlay = stamp
+        self._obstacles.pop("run.toml", None)
+        try:
+            settings = self.settings.reread()
+            if self.record.bookmark:
+                settings.require_same(self.record.bookmark.settings, self.record.folder)
+            else:
+                self._begin(settings)
+        except InputError as error:
+            self._obstacles["run.toml"] = f"{path} is not in use as it is now. {error}"
+
+    def _take(self, run: Run, patient: bool) -> None:
+        given, warnings = readings.usable(self.settings.formulation, run)
+        self._warnings = [*run.warnings, *warnings]
+        lost = self._scribe.has_lost(given)
+        if lost != self._lost:
+            self._lost, self._lost_at = lost, time.monotonic()
+        if patient and lost and time.monotonic() < self._lost_at + SETTLE:
+            self._offered = run
+            return
+        self._note_arrival(readings.count(given))
+        self._scribe.take(given, run.start, self._arrived or time.time())
+
+    def _note_arrival(self, samples: int) -> None:
+        mark = self.record.bookmark
+        if self._samples is None:
+            if samples > (mark.readings if mark else 0):
+                self._arrived = _last_written(self.settings.run)
+        elif samples > self._samples:
+            self._arrived = time.time()
+            self._arrivals.append(self._arrived)
+        self._samples = samples
+
+    def _publish(self) -> None:
+        if self._scribe.has_estimate:
+            self.result = self._scribe.result(self._name, self._warnings)
+            self._alarms = health.alarms(self.result)
+            self.result.summary["warnings"][:0] = self._alarms
+            write_files(self.record.folder, {"summary.json": json_text(self.result.summary)})
+        self.status, self._published = self._status(), time.monotonic()
+
+    def _status(self) -> Status:
+        result, formulation = self.result, self.settings.formulation
+        notes = result.summary["warnings"] if result else []
+        return Status(
+            run=self._name,
+            method=self.settings.method,
+            time_unit=formulation.time_unit,
+            row=self.record.history.latest,
+            rows=len(self.record.history),
+            behind=self._scribe.behind,
+            alarms=(*self._obstacles.values(), *self._alarms),
+            faults=tuple(self._warnings),
+            notes=tuple(note for note in notes if note not in (*self._alarms, *self._warnings)),
+            arrived=self._arrived,
+            usual_wait=self._usual_wait(),
+            findings=result,
+            forecast=_forecast(result) if result and self._forecasts else None,
+        )
+
+    def _usual_wait(self) -> float | None:
+        """As observed, which also suits a replay; until then, by the samples' own stamps."""
+        if len(self._arrivals) > 5 or not self.result:
+            return health.usual_interval(list(self._arrivals))
+        usual = health.usual_interval(self.result.samples["t"].to_numpy())
+        return usual and usual * TIME_UNITS[self.settings.formulation.time_unit] / SECOND
+
+
+def _forecast(result: Result) -> pd.DataFrame | None:
+    """None where the formulation has no kinetics, or the estimate leads nowhere."""
+    with suppress(InputError):
+        return result.predict((1 + FORECAST) * float(result.states["t"].iloc[-1]))
+    return None
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        stat = path.stat()
+    except OSError:
+        return None
+    return stat.st_mtime_ns, stat.st_size
+
+
+def _last_written(run: Path) -> float:
+    try:
+        return min(max(path.stat().st_mtime for path in list_files(run)[0]), time.time())
+    except (OSError, ValueError):
+        return time.time()

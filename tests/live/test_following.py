@@ -1,0 +1,166 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fho
+from fho.workflows.live import scribe, watch
+from fho.workflows.methods import METHODS
+from tests.live.harness import MONOD, append, once, states, watching
+
+
+def assert_ends_at_online_estimate(out, run, formulation=MONOD):
+    expected = fho.estimate(formulation, run, "asymptotic", online=True).states
+    pd.testing.assert_series_equal(states(out).iloc[-1], expected.iloc[-1], check_names=False, rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_once_writes_what_estimate_writes_online(method, run, out, tmp_path):
+    expected = fho.estimate(MONOD, run, method, online=True)
+    expected.save(tmp_path / "estimate", report=False)
+    once(run, out, method)
+    pd.testing.assert_frame_equal(states(out), states(tmp_path / "estimate"), rtol=1e-9)
+    summary = json.loads((out / "summary.json").read_text())
+    assert summary["measurements"]["S"] == pytest.approx(expected.summary["measurements"]["S"])
+    assert (out / "report.html").read_text().startswith("<!doctype html>")
+
+
+def test_a_held_out_measurement_gets_rows_and_a_score_but_no_say(run, out):
+    formulation = fho.load_formulation(MONOD, {"measurements": {"X": {"sd": 0.1}}})
+    (run.parent / "assays.csv").write_text("t,X\n2.5,50\n")
+    status = once(run.parent, out, formulation=formulation, hold_out=["X"])
+    expected = fho.estimate(formulation, run.parent, "asymptotic", online=True, hold_out=["X"])
+    pd.testing.assert_frame_equal(states(out), expected.states)
+    assert status.findings.summary["measurements"] == expected.summary["measurements"]
+
+
+def test_a_half_written_line_waits_and_a_bad_cell_is_skipped(run, out):
+    with watching(run, out) as look:
+        append(run, "11,1")
+        assert look().row["t"] == 10
+        append(run, ".5\n12,oops\n13,1.2\n")
+        status = look()
+    assert states(out)[["t", "S"]].to_numpy()[-2:].tolist() == [[11, 1.5], [13, 1.2]]
+    assert "row 13" in status.faults[0] and "oops" in status.faults[0]
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+@pytest.mark.parametrize(
+    "edit",
+    [
+        pytest.param(lambda rows: [*rows, "4.5,3\n"], id="late"),
+        pytest.param(lambda rows: [*rows, "10,3\n"], id="replicate"),
+        pytest.param(lambda rows: [*rows[:-1], "10,3\n"], id="corrected"),
+        pytest.param(lambda rows: [*rows[:3], "3,1\n", *rows[4:], "0.5,12\n"], id="two"),
+        pytest.param(lambda rows: [*rows[:3], *rows[4:]], id="removed"),
+    ],
+)
+def test_a_change_in_the_past_appends_one_row(edit, restarted, run, out, lines, monkeypatch):
+    monkeypatch.setattr(watch, "SETTLE", 0)
+    with watching(run, out) as look:
+        look()
+        before = (out / "states.csv").read_bytes()
+        run.write_text("".join(edit(lines[:11])))
+        if not restarted:
+            look()
+    once(run, out)
+    once(run, out)
+    assert (out / "states.csv").read_bytes().startswith(before)
+    assert states(out)["t"].tolist() == [*range(11), 10]
+    assert_ends_at_online_estimate(out, run)
+
+
+def test_a_file_that_is_being_saved_again_changes_nothing(run, out, lines):
+    with watching(run, out) as look:
+        look()
+        run.unlink()
+        assert "no such file" in look().faults[0]
+        for count in (0, 1, 5, 12):
+            run.write_text("".join(lines[:count]))
+            status = look()
+    assert states(out)["t"].tolist() == list(range(12))
+    assert not status.faults
+
+
+def test_a_run_and_its_overlay_may_appear_later(tmp_path, out, lines):
+    folder = tmp_path / "later"
+    with watching(folder, out) as look:
+        assert "no such file" in look().faults[0]
+        folder.mkdir()
+        (folder / "run.toml").write_text("species.X.guess = 0.3")
+        assert look().rows == 0
+        (folder / "run.csv").write_text("".join(lines))
+        assert look().rows == 21
+        (folder / "run.toml").write_text("species.X.guess = 0.45")
+        assert "species.X.guess was 0.3 and is now 0.45" in look().alarms[0]
+    assert states(out)["X"][0] == 0.3
+
+
+def test_an_earlier_stamp_does_not_move_the_start(run, out):
+    run.write_text("time,S\n2024-03-01 10:00,12\n2024-03-01 11:00,11\n")
+    with watching(run, out) as look:
+        look()
+        append(run, "2024-03-01 08:00,13\n2024-03-01 12:00,10\n")
+        assert any("before t = 0" in fault for fault in look().faults)
+    append(run, "2024-03-01 13:00,9\n")
+    once(run, out)
+    assert states(out)["t"].tolist() == [0, 1, 2, 3]
+
+
+def test_a_mistyped_time_can_be_taken_back(run, out, lines):
+    with watching(run, out) as look:
+        append(run, lines[11].replace("11,", "111,"))
+        look()
+        run.write_text("".join(lines[:13]))
+        look()
+        append(run, lines[13])
+        status = look()
+    assert states(out)["t"].tolist()[-4:] == [10, 111, 12, 13]
+    assert status.findings.states["t"].max() == 13
+    assert_ends_at_online_estimate(out, run)
+
+
+FED = {
+    "species": {"S": 12, "X": 0.2},
+    "reactions": {"growth": {"stoichiometry": {"S": -5, "X": 1}}},
+    "reactor": {"volume": 1},
+    "inputs": {"F": {"column": "total", "cumulative": True}},
+    "feeds": {"pump": {"flow": "F"}, "shot": {"bolus": "added"}},
+    "measurements": {"S": {"sd": 0.5}},
+}
+
+
+def test_late_and_faulty_operations(run, out):
+    pump = run.parent / "pump.csv"
+    with watching(run.parent, out, formulation=FED) as look:
+        assert any("inputs.F is taken as 0" in fault for fault in look().faults)
+        pump.write_text("t,total,added\n5,,0.25\n7,,-1\n" + "".join(f"{t},{t / 5},\n" for t in range(11)))
+        status = look()
+        assert (status.rows, status.row["V"]) == (12, pytest.approx(3.25))
+        assert any("negative volume" in fault for fault in status.faults)
+
+        append(pump, "11,0,\n")
+        append(run, "11,1\n")
+        assert "totaliser falls" in look().alarms[0]
+        pump.write_text(pump.read_text().replace("11,0,", "11,2.2,"))
+        status = look()
+    assert (status.rows, status.row["V"]) == (13, pytest.approx(3.45))
+    assert not any("totaliser" in alarm for alarm in status.alarms)
+
+
+@pytest.mark.parametrize("inside", [".", "results"])
+def test_results_inside_the_run_are_not_read_as_samples(inside, run):
+    for _ in range(2):
+        assert once(run.parent, run.parent / inside).rows == 11
+
+
+def test_far_behind_it_solves_in_batches_and_says_so(run, out, lines, monkeypatch):
+    monkeypatch.setattr(scribe, "FAR_BEHIND", 12)
+    monkeypatch.setattr(scribe, "BATCH", 6)
+    run.write_text("".join(lines))
+    status = once(run, out, "full-horizon")
+    found, expected = states(out), fho.estimate(MONOD, run, "full-horizon", online=True).states
+    assert found["t"].tolist() == list(range(21)) and list(found) == list(expected)
+    np.testing.assert_allclose(found["X"][17:], expected["X"][17:], rtol=2e-3)
+    assert any("from t = 0 to 17 were solved 6 at a time" in note for note in status.notes)
