@@ -21,7 +21,7 @@ from scipy.linalg import block_diag
 
 from fho.observers.estimator import Fit, Row
 from fho.observers.readings import Reading, values_at
-from fho.observers.recursion import Recursion
+from fho.observers.recursion import Recursion, row_of, within_bounds
 from fho.process.balances import Balances
 from fho.process.dynamics import Dynamics, Point
 from fho.process.formulation import Formulation
@@ -29,7 +29,7 @@ from fho.process.integration import integrator_of, sizes
 from fho.process.invariants import Partition
 from fho.process.schedule import Signal
 from fho.process.symbolic import Batch, column, symbols
-from fho.process.uncertainty import Belief, WithCovariance, outputs_of
+from fho.process.uncertainty import Belief, WithCovariance
 from fho.runs.evidence import Evidence, Samples
 
 TRACER = "inert tracer"
@@ -244,7 +244,7 @@ class Asymptotic(Recursion[Observed]):
         return Observed(t, unreacted, readings, belief, measured, reacted, sensors, noise, washout)
 
     def row(self, state: Observed, evidence: Evidence) -> Row:
-        return outputs_of(self.process).row(state.belief, evidence.schedule)
+        return row_of(self.process, state.belief, evidence)
 
     def conclude(self, state: Observed) -> Fit:
         return self.conclusions(self.history[0], state)
@@ -258,7 +258,8 @@ class Asymptotic(Recursion[Observed]):
             name: (float(first.belief.state[i]), None if covariance is None else float(np.sqrt(covariance[i, i])))
             for name, i in zip(names, places, strict=True)
         }
-        return Fit(warnings=tuple(self.warnings(state, first)), unknowns=unknowns, belief=state.belief)
+        belief = within_bounds(self.process, state.belief)
+        return Fit(warnings=tuple(self.warnings(state, first)), unknowns=unknowns, belief=belief)
 
     def warnings(self, state: Observed, first: Observed | None = None) -> list[str]:
         warnings, species = self.partition.warnings, self.formulation.species

@@ -18,7 +18,7 @@ from fho.observers.apparent import Apparent, Leg, Mark, Stop
 from fho.observers.asymptotic import Asymptotic, Observed
 from fho.observers.estimator import Fit, Progress, Row
 from fho.observers.pace import Pace
-from fho.observers.recursion import Recursion
+from fho.observers.recursion import Recursion, row_of, within_bounds
 from fho.observers.tuning import Numbers, each, given
 from fho.process.dynamics import Point
 from fho.process.expressions import NUMPY
@@ -26,7 +26,7 @@ from fho.process.formulation import Formulation
 from fho.process.invariants import stoichiometry
 from fho.process.names import rate_of
 from fho.process.tables import Table
-from fho.process.uncertainty import Columns, outputs_of
+from fho.process.uncertainty import Columns
 from fho.runs.evidence import NO_SAMPLES, Evidence, Samples
 
 
@@ -220,10 +220,16 @@ class RateEstimator(Recursion[Tracked]):
 
     def row(self, state: Tracked, evidence: Evidence) -> Row:
         belief, filtered = state.observed.belief, state.filtered
-        row = outputs_of(self.process).row(belief, evidence.schedule)
+        row = row_of(self.process, belief, evidence)
         rates = filtered.rates * self.models[0].regressors(state.t, belief.state, evidence)[0]
         signals = evidence.schedule.signals_at(np.array([state.t]))[0][0]
-        point = Point(NUMPY, np.float64(state.t), list(belief.state), list(belief.constants), list(signals))
+        point = Point(
+            NUMPY,
+            np.float64(state.t),
+            list(within_bounds(self.process, belief).state),
+            list(belief.constants),
+            list(signals),
+        )
         with np.errstate(all="ignore"):
             at = self.process.balances(point, dict(zip(map(rate_of, self.reactions), rates, strict=True)))
         f = self.formulation
@@ -263,7 +269,7 @@ class RateEstimator(Recursion[Tracked]):
             if weak := [leg for leg in legs if leg.weak[j]]:
                 warnings.append(
                     f"The regressor of {name} was too near zero to divide by in {len(weak)} of {len(legs)} intervals, "
-                    f"from t = {weak[0].start:g} to {weak[-1].end:g}. {name}_specific adapts slowly or not at all there."
+                    f"from t = {weak[0].start:g} to {weak[-1].end:g}. {name}_specific hardly adapts there."
                 )
         usual, longest = np.median([leg.span for leg in legs]), max(legs, key=lambda leg: leg.span)
         if longest.span > 10 * usual:

@@ -9,8 +9,9 @@ import numpy as np
 
 from fho.errors import SolveError
 from fho.observers.estimator import Estimator, Fit, Progress, Row, stack
+from fho.process.balances import Process
 from fho.process.formulation import Formulation
-from fho.process.uncertainty import Columns
+from fho.process.uncertainty import Belief, Columns, outputs_of
 from fho.runs.evidence import NO_SAMPLES, Evidence, Samples
 
 
@@ -93,3 +94,16 @@ class Recursion(Estimator, Generic[State]):
             "full-horizon, and run `fho check` on the formulation."
         )
         return replace(fit, converged=False, warnings=(failure, *fit.warnings), belief=None)
+
+
+def within_bounds(process: Process, belief: Belief) -> Belief:
+    lowest, highest = np.array(
+        [(process.quantities[name].min, process.quantities[name].max) for name in process.states]
+    ).T
+    return replace(belief, state=np.clip(belief.state, lowest, highest))
+
+
+def row_of(process: Process, belief: Belief, evidence: Evidence) -> Row:
+    """Noise can carry an estimate below zero, where a rate law may have a pole: what is derived reads it as zero."""
+    row = outputs_of(process).row(within_bounds(process, belief), evidence.schedule)
+    return row | dict(zip(process.states, belief.state.tolist(), strict=True))

@@ -17,6 +17,10 @@ METHODS = {
     "classical-obe": "fho.observers.classical_obe:ClassicalObe",
     "reduced-obe": "fho.observers.reduced_obe:ReducedObe",
     "sode": "fho.observers.sode:Sode",
+    "luenberger": "fho.observers.luenberger:Luenberger",
+    "hybrid-luenberger": "fho.observers.hybrid_luenberger:HybridLuenberger",
+    "ekf": "fho.observers.ekf:Ekf",
+    "hybrid-ekf": "fho.observers.hybrid_ekf:HybridEkf",
 }
 
 

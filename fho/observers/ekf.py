@@ -1,0 +1,132 @@
+"""The extended Kalman filter, continuous in time with discrete samples.
+
+The state x is the species, the volume and the estimated parameters. With A and C the slopes of the balances and of the
+measurements at the estimate, Q the squares of `drift` and R the variances of the samples:
+
+    between samples:  dx̂/dt = f(x̂),    dP/dt = A P + P Aᵀ + Q
+    at a sample:      G = P Cᵀ (C P Cᵀ + R)⁻¹,    x̂ ← x̂ + G (y − ŷ),    P ← (I − G C) P (I − G C)ᵀ + G R Gᵀ
+"""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from fho.errors import InputError, suggest
+from fho.observers.corrector import Corrected, Corrector, Misfit
+from fho.observers.estimator import Fit, Row
+from fho.process.formulation import Formulation
+from fho.process.tables import Number, Table
+from fho.process.uncertainty import Belief, WithCovariance
+from fho.runs.evidence import Evidence, Samples
+
+EXACT = 1e-3  # the sd taken for a sample with none, relative to the largest reading: with R = 0, P would collapse
+HUBER = 1.345
+OVERCONFIDENT = 4.0  # the mean square of the standardised innovations, which is 1 for a right model
+
+
+class Start(Table):
+    correlation: dict[str, dict[str, Annotated[Number, Field(ge=-1, le=1)]]] = {}  # between the errors of two guesses
+
+
+@dataclass(frozen=True)
+class Filtered(Corrected):
+    surprise: float = 0.0  # Σ innovation² / its variance
+    count: int = 0
+
+
+class Ekf(Corrector[Filtered]):
+    Options: ClassVar[type[Table]] = Start
+
+    def __init__(self, formulation: Formulation, name: str) -> None:
+        super().__init__(formulation, name)
+        self._spread = WithCovariance(self.process)
+        self._covariance = self._correlation() * np.outer(self.doubts, self.doubts)
+
+    def _correlation(self) -> np.ndarray:
+        matrix, place, unknowns = np.eye(len(self.names)), f"methods.{self.name}.correlation", self.process.unknowns
+        for first, others in self.options.correlation.items():
+            for second, value in others.items():
+                for name in sorted({first, second} - set(unknowns)):
+                    raise InputError(f'{place}: "{name}" has no guess. {suggest(name, unknowns)}')
+                if first == second:
+                    raise InputError(f"{place}: {first} is paired with itself. Name two guesses.")
+                i, j = self.names.index(first), self.names.index(second)
+                matrix[i, j] = matrix[j, i] = value
+        if np.linalg.eigvalsh(matrix)[0] < -1e-12:
+            raise InputError(f"{place}: these correlations contradict each other. Bring them nearer to 0.")
+        return matrix
+
+    def initial(self) -> Filtered:
+        state, constants = self.process.nominal(self.process.states), self.process.nominal(self.process.constants)
+        return Filtered(
+            Belief(0.0, state, constants, self._covariance), state, Misfit.fresh(len(self.formulation.measurements))
+        )
+
+    def predict(self, belief: Belief, t: float, evidence: Evidence) -> Belief:
+        states, covariances = self._spread.run(belief, self.process.drift**2, evidence.schedule, np.array([t]))
+        return Belief(t, states[0], belief.constants, covariances[0])
+
+    def correct(self, state: Filtered, samples: Samples, evidence: Evidence) -> Filtered:
+        belief, tangent = state.belief, self.tangent(state.belief, evidence)
+        assert belief.covariance is not None
+        prior = np.concatenate([belief.state, belief.constants])
+        x, covariance, surprise = prior, belief.covariance, state.surprise
+        output = tangent.output[samples.channel]
+        variances = np.where(samples.sd > 0, samples.sd, EXACT * state.misfit.largest[samples.channel]) ** 2
+        expected = np.sqrt(np.maximum(((output @ covariance) * output).sum(axis=1), 0.0) + variances)
+        # One sample at a time, about the same point: the same result as all at once, with no matrix to invert.
+        for c, miss, r in zip(output, samples.values - tangent.readings[samples.channel], variances, strict=True):
+            innovation, spread = miss - c @ (x - prior), max(c @ covariance @ c, 0.0)
+            if not (spread + r > 0 and np.isfinite(innovation)):
+                continue
+            surprise += innovation**2 / (spread + r)
+            if self.formulation.estimator.loss == "huber":
+                r = (spread + r) * max(1.0, abs(innovation) / np.sqrt(spread + r) / HUBER) - spread
+            gain = covariance @ c / (spread + r)
+            kept = np.eye(len(x)) - np.outer(gain, c)
+            x, covariance = x + gain * innovation, kept @ covariance @ kept.T + r * np.outer(gain, gain)
+        x, n = self._feasible(prior, x, covariance), len(belief.state)
+        belief = Belief(belief.t, x[:n], x[n:], covariance)
+        misfit = state.misfit.judging(samples, tangent.readings, self.tangent(belief, evidence).readings, expected)
+        return Filtered(belief, state.predicted, misfit, surprise, state.count + len(samples))
+
+    def _feasible(self, prior: np.ndarray, x: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """The likeliest point within the bounds. What is correlated with a bounded state moves with it."""
+        target, variances = self.inside(prior, x), covariance.diagonal()
+        held = np.flatnonzero((target != x) & (variances > 0))
+        if len(held):
+            sd = np.sqrt(variances[held])
+            inverse = np.linalg.pinv(covariance[np.ix_(held, held)] / np.outer(sd, sd), rcond=1e-3)
+            x = x + covariance[:, held] / sd @ inverse @ ((target - x)[held] / sd)
+        return self.inside(prior, x)
+
+    def parameters(self, belief: Belief) -> dict[str, tuple[float, float | None]]:
+        assert belief.covariance is not None
+        values, sds = np.r_[belief.state, belief.constants], np.sqrt(np.maximum(belief.covariance.diagonal(), 0.0))
+        entries = zip(self.names, values.tolist(), sds.tolist(), strict=True)
+        return {name: (value, sd) for name, value, sd in entries if name in self.formulation.parameters}
+
+    def row(self, state: Filtered, evidence: Evidence) -> Row:
+        row = super().row(state, evidence)
+        for name, (value, sd) in self.parameters(state.belief).items():
+            row[name], row[f"{name}_sd"] = value, sd
+        return row
+
+    def conclusions(self, history: list[Filtered], state: Filtered) -> Fit:
+        return replace(super().conclusions(history, state), unknowns=self.parameters(state.belief))
+
+    def warnings(self, history: list[Filtered]) -> list[str]:
+        last, warnings = history[-1], []
+        if not (self.doubts.any() or self.process.drifting):
+            warnings.append(
+                f"Nothing has a guess or a drift, so {self.name} trusts its model and ignores the samples. Add one."
+            )
+        if last.count >= 5 and last.surprise > OVERCONFIDENT * last.count:
+            warnings.append(
+                f"The samples lie {np.sqrt(last.surprise / last.count):.2g} times as far from the predictions of "
+                f"{self.name} as it expects, so its sd are too small. Give the doubtful species or parameters a drift, "
+                "or use full-horizon."
+            )
+        return warnings
