@@ -33,7 +33,7 @@ def log(rows):
 
 def compare(label, path, **known):
     ours = seconds(partial(read_run, path, REQUEST))
-    theirs = seconds(partial(pd.read_csv, path, float_precision="round_trip", **known))
+    theirs = seconds(partial(pd.read_csv, path, **known))
     print(f"{label:44} {ours:6.2f} s   {ours / theirs:4.1f} × pandas")
 
 

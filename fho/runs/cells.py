@@ -42,9 +42,10 @@ class Marks:
     @classmethod
     def of(cls, cells: Iterable[Cell]) -> "Marks":
         # Digits other than 0 are all alike here, and a column has few shapes once they are made so.
-        shapes = "\0".join(cell for cell in cells if isinstance(cell, str)).translate(_ALIKE).split("\0")
+        shapes = "\0".join(cell for cell in cells if isinstance(cell, str)).translate(_ALIKE)
+        shapes = re.sub(r"\d{5,}", "1111", "\0".join(set(shapes.split("\0"))))
         decimal, grouped = set(), False
-        for shape in set(shapes):
+        for shape in set(shapes.split("\0")):
             text = _tidy(shape).lstrip("<≤= ")
             if len(text) > _LONGEST or _EITHER.fullmatch(text):
                 continue

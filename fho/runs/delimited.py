@@ -29,6 +29,7 @@ class _Layout:
     delimiter: str
     width: int
     first_line: int  # of the data, from 0
+    ends_in_notes: bool  # the last column of the full rows holds no numbers
 
 
 def text_table(name: str, file: str, data: bytes, size: int, request: Request) -> Table:
@@ -48,7 +49,9 @@ def text_table(name: str, file: str, data: bytes, size: int, request: Request) -
     if (gap := _unnamed_column(headers, sample, "".join(lines[first_line : first_line + 1]))) is not None:
         form += f", column {gap + 1} has no name"
         headers.insert(gap, "")
-    take = partial(_take, data, size, _Layout(name, encoding, delimiter, len(headers), first_line))
+    ends = [row[-1] for row in sample if len(row) == len(headers)]
+    layout = _Layout(name, encoding, delimiter, len(headers), first_line, bool(ends) and not any(map(is_number, ends)))
+    take = partial(_take, data, size, layout)
     under = rows[header.place + 1 : first]
     return Table(name, file, form, headers, under, sample, take, guessed_encoding=encoding == GUESSED)
 
@@ -151,6 +154,8 @@ def _is_misaligned(fields: list[str], layout: _Layout) -> bool:
     """Whether a row of the wrong length may have its values under the wrong names."""
     if layout.delimiter in _SPACED:
         return len(fields) > 1 and is_value(fields[0])
-    if layout.delimiter != "," or filled_width(fields) <= layout.width or not is_number(fields[layout.width - 1]):
+    if layout.delimiter != "," or len(fields) < layout.width or not is_number(fields[layout.width - 1]):
+        return False
+    if filled_width(fields) <= layout.width and not layout.ends_in_notes:  # only a trailing separator
         return False
     return any(_WHOLE.fullmatch(left) and _FRACTION.fullmatch(right) for left, right in pairwise(fields))

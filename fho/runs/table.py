@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from fho.runs.stamps import is_clock, is_stamp
 
 Row = Sequence[Cell]
 SAMPLE_ROWS = 50
+_GLANCE = 100  # cells of a row that tell what kind of row it is
+_TITLE_ROWS = 20  # further down, a row of words is a header only if data follows it
 
 
 @dataclass(frozen=True)
@@ -85,9 +88,13 @@ def find_header(rows: Sequence[Row], request: Request, file: str) -> Header | No
     """The likeliest header among the first rows of a table."""
     best = None
     wide = [(i, row) for i, row in enumerate(rows) if len(row) > 1]
+    is_data = cache(lambda k: any(map(is_value, wide[k][1][:_GLANCE])))
     for k, (i, row) in enumerate(wide):
         words = [cell for cell in row[:MAX_COLUMNS] if isinstance(cell, str) and _is_word(cell)]
         if not words or (k > 0 and 2 * len(words) < sum(cell != "" for cell in row)):
+            continue
+        data = next((wide[below][1] for below in range(k + 1, min(k + 6, len(wide))) if is_data(below)), ())
+        if (not data and k >= _TITLE_ROWS) or (k > 0 and any(map(is_stamp, row[:_GLANCE]))):
             continue
         headers = [as_text(cell) for cell in row[:MAX_COLUMNS]]
         if sum(map(bool, headers)) < 2 and headers[0]:
@@ -96,7 +103,6 @@ def find_header(rows: Sequence[Row], request: Request, file: str) -> Header | No
         timed = any(find(name, headers) for name in request.time) or any(map(is_timelike, words))
         if best is not None and names + timed < best.names:
             continue
-        data = next((below for _, below in wide[k + 1 : k + 6] if any(map(is_value, below))), ())
         fits = filled_width(data) - 1 <= len(row) and filled_width(row) <= len(data) and not any(map(is_stamp, row))
         candidate = Header(names + timed, fits, sum(not is_value(word) for word in words), -i)
         best = candidate if best is None else max(best, candidate)

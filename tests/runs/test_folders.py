@@ -66,7 +66,7 @@ def test_two_units_are_not_joined(samples):
 
 def test_absent_and_empty_places(tmp_path):
     (tmp_path / "F4").mkdir()
-    with pytest.raises(InputError, match='no such file or folder. Did you mean "F4"'):
+    with pytest.raises(InputError, match=r'no such file or folder. Did you mean "F4"'):
         read_run(tmp_path / "f4x", Request({"S": ""}))
     with pytest.raises(InputError, match="no table"):
         read_run(tmp_path / "F4", Request({"S": ""}))

@@ -136,6 +136,7 @@ def test_decimal_and_thousands_marks(samples, cells, decimal, value):
         ],
         ("t,S\n0,lost\n1,2\n", 'row 2, column S: cannot read "lost"'),
         ("t,S\n0,1\n1,2,5\n", "row 3.*3 fields under 2 names"),
+        ("t,S,X,note\n0,1,5,3,\n1,2,3,\n", "row 2.*5 fields under 4 names"),
         ("t S X\n0 1 2\n1 3\n", "row 3.*2 fields under 3 names"),
         ("t,S\n0,1\n,2\n", "row 3.*no time"),
         ("t,S\n2024-02-28 10:00,1\n2024-02-30 10:00,2\n", 'row 3.*"2024-02-30 10:00"'),
@@ -192,7 +193,7 @@ def test_where(samples, read):
     assert "no ID" in read(content + ",,2,3\n", where={"ID": 11}).warnings[0]
     with pytest.raises(InputError, match=r"no row has ID = 13.*11, 12"):
         read(content, where={"ID": 13})
-    with pytest.raises(InputError, match='no column "batch", which data.where'):
+    with pytest.raises(InputError, match=r'no column "batch", which data.where'):
         read(content, where={"batch": 13})
 
 
