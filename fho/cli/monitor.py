@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fho.workflows.live.status import Status
 
 SAY_EVERY = 2.0  # seconds
+REMEMBER = 60.0  # seconds that a warning must stay away to be news again
 
 
 def monitor(
@@ -60,23 +61,24 @@ def _stop_on_signals() -> Callable[[], bool]:
 
 def _progress(status: "Status") -> str:
     behind = f", {status.behind} to go" * bool(status.behind)
-    return f"t = {status.row['t']:g} {status.time_unit}: {status.rows} rows{behind}"
+    return f"t = {status.row['t']:g} {status.time_unit}: {status.rows} row{'s' * (status.rows != 1)}{behind}"
 
 
 class _Narrator:
     """Prints the progress now and then, and each warning when it appears."""
 
     def __init__(self) -> None:
-        self._standing: set[str] = set()
+        self._seen: dict[str, float] = {}
         self._rows, self._said = 0, time.monotonic()
 
     def __call__(self, status: "Status") -> None:
         warnings = {_gist(text): text for text in (*status.alarms_now(), *status.notes)}
         warnings |= {text: text for text in status.faults}
-        warn(text for gist, text in warnings.items() if gist not in self._standing)
-        self._standing = set(warnings)
-        if status.rows != self._rows and time.monotonic() > self._said + SAY_EVERY:
-            self._rows, self._said = status.rows, time.monotonic()
+        warn(text for gist, text in warnings.items() if gist not in self._seen)
+        now = time.monotonic()
+        self._seen = {gist: t for gist, t in self._seen.items() if t > now - REMEMBER} | dict.fromkeys(warnings, now)
+        if status.rows != self._rows and now > self._said + SAY_EVERY:
+            self._rows, self._said = status.rows, now
             say(_progress(status))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fho.workflows.live.status import Status
-from tests.live.harness import once
+from tests.live.harness import append, once, watching
 
 # With nothing to estimate and A measured, the asymptotic observer says B = 10 − A whatever B's own sensor reads.
 CONVERSION = {
@@ -54,6 +54,17 @@ def test_a_sensor_that_falls_silent(tmp_path):
 
     (alarm,) = alarms(tmp_path, "asymptotic", unplug)
     assert "light has fallen silent: no sample for 5 h, where one used to come every 0.5 h" in alarm
+
+
+def test_assays_that_always_come_late_are_not_silent(tmp_path, out):
+    probe, assays = tmp_path / "probe.csv", tmp_path / "assays.csv"
+    probe.write_text("t,A\n")
+    assays.write_text("t,light\n")
+    with watching(tmp_path, out, formulation=CONVERSION) as look:
+        for t in range(1, 21):
+            append(probe, f"{t},10\n")
+            append(assays, f"{t - 8},0\n" * (8 < t <= 15))
+            assert bool(look().alarms) == (t >= 19)
 
 
 def test_silence_of_every_sensor_goes_by_the_wall_clock():

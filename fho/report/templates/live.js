@@ -44,12 +44,13 @@ function showState(state) {
   byId("age").textContent = about.age === null ? "–" : ago(about.age);
   byId("trust").hidden = state.delta == null;
   byId("delta").textContent = state.delta?.toFixed(2);
-  fill(byId("alarms"), about.alarms, (text) => element("p", "alert failure", text));
-  fill(byId("warnings").lastElementChild, about.warnings, (text) => element("li", "", text));
-  byId("warnings").hidden = !about.warnings.length;
+  for (const kind of ["alarms", "warnings"]) {
+    fill(byId(kind).lastElementChild, about[kind], (text) => element("li", "", text));
+    byId(kind).hidden = !about[kind].length;
+  }
 }
 
-// A plot is drawn again only while it is near the screen, which keeps a page of many plots light.
+// Only the plots near the screen are drawn with each update, which keeps the page light. Others wait for a lull.
 const DRAWN_AT_ONCE = 36;
 const due = new Map();
 const near = new Set();
@@ -64,6 +65,8 @@ function draw(plot) {
   const figure = due.get(plot);
   if (due.delete(plot)) Plotly.react(plot, figure.data, { ...figure.layout, uirevision: "kept" }, PLOT_CONFIG);
 }
+
+addEventListener("beforeprint", () => [...due.keys()].forEach(draw));
 
 function makeSection(section) {
   const figures = section.panels.map(({ title }) => {
@@ -136,6 +139,8 @@ for (;;) {
     if (view !== undefined) {
       await showView(view, method);
       shown = version;
+    } else if (!document.hidden && due.size <= DRAWN_AT_ONCE) {
+      [...due.keys()].slice(0, 8).forEach(draw);
     }
   }
   await pause(EVERY);

@@ -1,6 +1,6 @@
 """Plain warnings for the operator: a model that has stopped fitting, and a sensor that has fallen silent."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,18 @@ PATIENCE = 4.0  # usual intervals
 SHORTEST_SILENCE = 10.0  # seconds
 
 
-def alarms(findings: Findings) -> list[str]:
-    """What is wrong now, by the latest row and the recent samples."""
+def alarms(findings: Findings, heard: Mapping[str, float]) -> list[str]:
+    """What is wrong now, by the latest row and the recent samples.
+
+    `heard` is the run's time when each column last grew: assays that always come hours late are not silent.
+    """
     latest, unit = findings.states.iloc[-1], findings.formulation.time_unit
     found = []
     if not latest["converged"] and not latest["waiting"]:
         found.append(f"The solve at t = {latest['t']:g} {unit} failed. Do not rely on the latest estimate.")
     for name, own in findings.samples.groupby("measurement", sort=False):
-        found += _misfit(findings, str(name), own) + _silence(str(name), own["t"].to_numpy(), latest["t"], unit)
+        last_heard = heard.get(findings.formulation.measurements[name].column, 0.0)
+        found += _misfit(findings, name, own) + _silence(name, own["t"].to_numpy(), last_heard, latest["t"], unit)
     for name, species in findings.formulation.species.items():
         if latest.get(name, np.nan) + WORST * latest.get(f"{name}_sd", np.nan) < species.min - 1e-6:
             found.append(
@@ -61,9 +65,9 @@ def usual_interval(times: Sequence[float] | np.ndarray) -> float | None:
     return float(np.quantile(gaps, 0.75)) if len(gaps) >= 2 else None
 
 
-def _silence(name: str, t: np.ndarray, latest: float, unit: str) -> list[str]:
+def _silence(name: str, t: np.ndarray, heard: float, latest: float, unit: str) -> list[str]:
     usual = usual_interval(t)
-    if usual is None or latest - t[-1] <= PATIENCE * usual:
+    if usual is None or latest - max(t[-1], heard) <= PATIENCE * usual:
         return []
     return [
         f"{name} has fallen silent: no sample for {latest - t[-1]:.3g} {unit}, where one used to come every "

@@ -1,7 +1,6 @@
 """The following loop: look at the files, write the rows that they call for, and publish the outcome."""
 
 import time
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -12,12 +11,13 @@ import pandas as pd
 
 from fho.errors import InputError
 from fho.runs.evidence import request_for
-from fho.runs.files import list_files, run_name
+from fho.runs.files import run_name
 from fho.runs.follow import Follower
 from fho.runs.headers import TIME_UNITS
 from fho.runs.run import Run
 from fho.runs.stamps import SECOND
 from fho.workflows.live import health, readings
+from fho.workflows.live.arrivals import Arrivals
 from fho.workflows.live.record import Record, RecordError
 from fho.workflows.live.scribe import Scribe
 from fho.workflows.live.settings import Settings
@@ -46,9 +46,7 @@ class Watch:
         self._obstacles: dict[str, str] = {}  # what holds the monitor up or misleads it, by its cause
         self._offered: Run | None = None
         self._lost, self._lost_at = 0, 0.0
-        self._samples: int | None = None
-        self._arrivals: deque[float] = deque(maxlen=21)
-        self._arrived = record.bookmark.arrived if record.bookmark else None
+        self._arrivals = Arrivals(settings.run, record.bookmark)
         self._published = 0.0
         self._alarms: list[str] = []
         self.result: Result | None = None
@@ -135,23 +133,14 @@ class Watch:
         if patient and lost and time.monotonic() < self._lost_at + SETTLE:
             self._offered = run
             return
-        self._note_arrival(readings.count(given))
-        self._scribe.take(given, run.start, self._arrived or time.time())
-
-    def _note_arrival(self, samples: int) -> None:
-        mark = self.record.bookmark
-        if self._samples is None:
-            if samples > (mark.readings if mark else 0):
-                self._arrived = _last_written(self.settings.run)
-        elif samples > self._samples:
-            self._arrived = time.time()
-            self._arrivals.append(self._arrived)
-        self._samples = samples
+        measured = {m.column: given[m.column] for m in self.settings.formulation.measurements.values()}
+        self._arrivals.note(measured, self.record.bookmark)
+        self._scribe.take(given, run.start, self._arrivals.last or time.time())
 
     def _publish(self) -> None:
         if self._scribe.has_estimate:
             self.result = self._scribe.result(self._name, self._warnings)
-            self._alarms = health.alarms(self.result)
+            self._alarms = health.alarms(self.result, self._arrivals.heard)
             self.result.summary["warnings"][:0] = self._alarms
             write_files(self.record.folder, {"summary.json": json_text(self.result.summary)})
         self.status, self._published = self._status(), time.monotonic()
@@ -169,7 +158,7 @@ class Watch:
             alarms=(*self._obstacles.values(), *self._alarms),
             faults=tuple(self._warnings),
             notes=tuple(note for note in notes if note not in (*self._alarms, *self._warnings)),
-            arrived=self._arrived,
+            arrived=self._arrivals.last,
             usual_wait=self._usual_wait(),
             findings=result,
             forecast=_forecast(result) if result and self._forecasts else None,
@@ -177,8 +166,8 @@ class Watch:
 
     def _usual_wait(self) -> float | None:
         """As observed, which also suits a replay; until then, by the samples' own stamps."""
-        if len(self._arrivals) > 5 or not self.result:
-            return health.usual_interval(list(self._arrivals))
+        if self._arrivals.usual_wait or not self.result:
+            return self._arrivals.usual_wait
         usual = health.usual_interval(self.result.samples["t"].to_numpy())
         return usual and usual * TIME_UNITS[self.settings.formulation.time_unit] / SECOND
 
@@ -196,10 +185,3 @@ def _stamp(path: Path) -> tuple[int, int] | None:
     except OSError:
         return None
     return stat.st_mtime_ns, stat.st_size
-
-
-def _last_written(run: Path) -> float:
-    try:
-        return min(max(path.stat().st_mtime for path in list_files(run)[0]), time.time())
-    except (OSError, ValueError):
-        return time.time()
