@@ -27,7 +27,8 @@ OVERCONFIDENT = 4.0  # the mean square of the standardised innovations, which is
 
 
 class Start(Table):
-    correlation: dict[str, dict[str, Annotated[Number, Field(ge=-1, le=1)]]] = {}  # between the errors of two guesses
+    # Between the errors of two guesses.
+    correlation: dict[str, dict[str, Annotated[Number, Field(ge=-1, le=1)]]] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)

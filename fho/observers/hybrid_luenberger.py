@@ -13,6 +13,10 @@ from fho.observers.luenberger import Luenberger, Placed
 class _Tuned(Luenberger):
     Options = Confidence
 
+    def overruled(self, history: list[Placed]) -> list[str]:
+        """None: δ is what tells of wrong kinetics here."""
+        return []
+
 
 class HybridLuenberger(Blend):
     Options = Confidence

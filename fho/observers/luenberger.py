@@ -107,13 +107,12 @@ class Luenberger(Corrector[Placed]):
         unstable = np.abs(basis @ modes[:, worst]) if abs(values[worst]) > 1 - 1e-3 * min(period / tau, 1) else None
         return scale[:, None] * (basis @ gain) * weights, unstable
 
-    def _overruled(self, history: list[Placed]) -> list[str]:
+    def overruled(self, history: list[Placed]) -> list[str]:
         """The species whose corrections add up to more than a bad start or noise explains."""
-        n = len(self.process.species)
-        before, after = (
-            np.array([x[:n] for x in path])
-            for path in zip(*((s.predicted, s.belief.state) for s in history), strict=True)
-        )
+        n, settled = len(self.process.species), [past for past in history if past.t > 5 * past.tau]
+        if not settled:
+            return []
+        before, after = np.array([(past.predicted[:n], past.belief.state[:n]) for past in settled]).swapaxes(0, 1)
         corrected, modelled = np.abs((after - before).sum(axis=0)), np.abs(before[1:] - after[:-1]).sum(axis=0)
         return np.array(self.process.species)[corrected > history[-1].scale + modelled / 2].tolist()
 
@@ -127,7 +126,7 @@ class Luenberger(Corrector[Placed]):
                 f"{failed[-1][0]:g}: the measurements hardly show an error in {', '.join(names)} there, and it does "
                 "not decay. Measure more, or use full-horizon."
             )
-        if names := self._overruled(history):
+        if names := self.overruled(history):
             warnings.append(
                 f"The corrections of {self.name} worked against the model's own change in {', '.join(names)} for much "
                 "of the run. The kinetics do not fit, and the unmeasured species may be far off. Try full-horizon."

@@ -271,6 +271,19 @@ class RateEstimator(Recursion[Tracked]):
                     f"The regressor of {name} was too near zero to divide by in {len(weak)} of {len(legs)} intervals, "
                     f"from t = {weak[0].start:g} to {weak[-1].end:g}. {name}_specific hardly adapts there."
                 )
+        # In terms of the measurements, so that round-off in a reaction that never runs does not count.
+        model = self.models[0]
+        weights = np.linalg.norm(
+            stoichiometry(self.process, model.observer.partition.measured) / model.rows[:, None], axis=0
+        )
+        rates = np.array([past.filtered.rates for past in self.history]) * weights * legs[-1].largest
+        reversing = rates.min(axis=0) < -0.2 * np.abs(rates).max()
+        if reversing.any():
+            warnings.append(
+                f"The rate of {', '.join(np.array(self.reactions)[reversing])} came out well below zero. Unless it can "
+                "run backwards, the noise or an error in the stoichiometry is too large for these measurements to tell "
+                "the reactions apart. Slow the tuning, or use a method with kinetics."
+            )
         usual, longest = np.median([leg.span for leg in legs]), max(legs, key=lambda leg: leg.span)
         if longest.span > 10 * usual:
             warnings.append(
