@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from fho.errors import InputError, SolveError
+from fho.registration import register_solver
 
 if TYPE_CHECKING:
     from fho.process.formulation import Formulation
@@ -41,6 +42,8 @@ _HOMES = {
     "Result": "workflows.result",
     "load_formulation": "workflows.loading",
 }
+
+register_solver()
 
 
 def __getattr__(name: str) -> Any:

@@ -27,6 +27,15 @@ class Belief:
     covariance: np.ndarray | None = None
     undetermined: np.ndarray | None = None  # columns are directions along which nothing is known
 
+    @property
+    def constant_sds(self) -> np.ndarray:
+        assert self.covariance is not None
+        n = len(self.state)
+        sds = np.sqrt(np.abs(self.covariance.diagonal()[n:]))
+        if self.undetermined is not None and self.undetermined.size:
+            sds[np.abs(self.undetermined[n:]).max(axis=1) > 1e-4 * np.abs(self.constants)] = np.inf
+        return sds
+
 
 class WithCovariance(Dynamics):
     """A system together with dP/dt = A P + P Aᵀ + G Q Gᵀ, where A is its Jacobian in states and constants.
@@ -136,8 +145,10 @@ def outputs_of(process: Process) -> Outputs:
     return Outputs(process)
 
 
-def forecast(process: Process, belief: Belief, schedule: Schedule, times: np.ndarray) -> Columns:
-    """The outputs at later times, by the kinetic model, with the belief's uncertainty and the drift to come."""
+def _carry(
+    process: Process, belief: Belief, schedule: Schedule, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """The states, covariances and undetermined directions at later times, by the kinetic model."""
     process.require_kinetics("a forecast")
     integrator, covariances, undetermined = integrator_of(process), None, None
 
@@ -145,7 +156,9 @@ def forecast(process: Process, belief: Belief, schedule: Schedule, times: np.nda
         return integrator.run(state, constants, schedule, belief.t, times, sizes(belief.state), 1e-11)
 
     states = path(belief.state, belief.constants)
-    if belief.covariance is not None:
+    if belief.covariance is not None and times[-1] == belief.t:
+        covariances = belief.covariance[None]
+    elif belief.covariance is not None:
         covariances = WithCovariance(process).run(belief, process.drift**2, schedule, times)[1]
     if belief.undetermined is not None and belief.undetermined.size:
         n, moved = len(belief.state), []
@@ -153,5 +166,15 @@ def forecast(process: Process, belief: Belief, schedule: Schedule, times: np.nda
             ahead, behind = (path(belief.state + d[:n], belief.constants + d[n:]) for d in (direction, -direction))
             moved.append(np.c_[(ahead - behind) / 2, np.tile(direction[n:], (len(times), 1))])
         undetermined = 1e3 * np.stack(moved, axis=2)
-    signals = schedule.signals_at(times)[0]
-    return outputs_of(process).columns(times, states, belief.constants, signals, covariances, undetermined)
+    return states, covariances, undetermined
+
+
+def belief_at(process: Process, belief: Belief, schedule: Schedule, t: float) -> Belief:
+    states, *spread = _carry(process, belief, schedule, np.array([t]))
+    return Belief(t, states[0], belief.constants, *(None if part is None else part[0] for part in spread))
+
+
+def forecast(process: Process, belief: Belief, schedule: Schedule, times: np.ndarray) -> Columns:
+    """The outputs at later times, with the belief's uncertainty and the drift to come."""
+    states, *spread = _carry(process, belief, schedule, times)
+    return outputs_of(process).columns(times, states, belief.constants, schedule.signals_at(times)[0], *spread)

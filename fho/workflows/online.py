@@ -21,7 +21,16 @@ class Tracker:
 
     def advance(self, evidence: Evidence, t: float, changed: float) -> Row:
         with ENGINE_LOCK:
-            estimate = self.estimator.advance(evidence, t, changed)
+            return self._record(t, self.estimator.advance(evidence, t, changed))
+
+    def catch_up(self, evidence: Evidence, times: np.ndarray, changed: float) -> list[Row]:
+        """A row for each of several times. An NLP method takes them from one solve, so they share its data."""
+        times = np.asarray(times, dtype=float)
+        with ENGINE_LOCK:
+            estimates = self.estimator.catch_up(evidence, times, changed)
+        return [self._record(t, estimate) for t, estimate in zip(times.tolist(), estimates, strict=True)]
+
+    def _record(self, t: float, estimate: Row) -> Row:
         row = {"t": t, **estimate}
         for name, default in _DEFAULTS.items():
             row[name] = row.pop(name, default)

@@ -1,0 +1,89 @@
+"""The adaptive MLICO: the full horizon, with the asymptotic observer's estimates as further measurements.
+
+Hulhoven and Bogaerts, "Maximum likelihood adaptive observer for bioprocesses", equation 25. Sample k has the errors
+
+    measurement:          y − ξ₁ = ε
+    pseudo-measurement:   ξ̂₂ − ξ₂ = Φ e₀ + B ε,     Φ = exp(−∫D),  e₀ = Ẑ(0) − Z(0),  cov e₀ = P,
+
+whose covariance is Q_A. Subtracting B times the first from the second leaves Φ e₀, which is independent of ε, and
+the model's own trajectory obeys the invariants. So each term of equation 25 is exactly
+
+    δᵀ Q_A⁻¹ δ = εᵀ Q⁻¹ ε + e₀ᵀ P⁻¹ e₀,
+
+and this form stays finite as Φ → 0, where Q_A turns singular. `per-sample` sums it over the k samples, as printed,
+and so counts the same e₀ k times. `correlated` whitens all the errors together, with those of the measured species'
+start values. That counts e₀ once, and leaves of it the error of the unmeasured species' guesses.
+"""
+
+from typing import Any, Literal
+
+import numpy as np
+import pyomo.core as pyo
+
+from fho.horizon.full_horizon import FullHorizon
+from fho.nlp.statement import Settings, Statement, mutable
+from fho.observers.asymptotic import Asymptotic
+from fho.process.tables import Table
+from fho.runs.evidence import Evidence
+
+
+class MlicoOptions(Table):
+    weighting: Literal["correlated", "per-sample"] = "correlated"
+
+
+class MlicoStatement(Statement):
+    def start_costs(self, m: pyo.ConcreteModel) -> dict[str, Any]:
+        m.observed = mutable(m.states, doc="where the asymptotic observer starts")
+        m.whitening = mutable(m.states, m.states, doc="from an error in the start to e₀ in sds")
+        errors = [sum(m.whitening[i, j] * (m.initial[j] - m.observed[j]) for j in m.states) for i in m.states]
+        return super().start_costs(m) | {"pseudo_measurements": sum(error**2 for error in errors) / 2}
+
+
+class Mlico(FullHorizon):
+    Options = MlicoOptions
+
+    def state_problem(self) -> Statement:
+        self.observer = Asymptotic(self.formulation, self.name)
+        self._unmeasured = [self.process.states.index(name) for name in self.observer.partition.unmeasured]
+        return MlicoStatement(self.process)
+
+    def first_settings(self) -> Settings:
+        settings, unmeasured = self.statement.settings(), self.observer.partition.unmeasured
+        doubts = np.array([self.process.quantities[name].doubt * (name in unmeasured) for name in self.process.states])
+        return settings | {
+            "precision": settings["precision"] * [name not in unmeasured for name in self.statement.unknowns],
+            "observed": settings["known"],
+            "whitening": np.diag(np.divide(1, doubts, out=np.zeros(len(doubts)), where=doubts > 0)),
+        }
+
+    def guided(self, name: str) -> bool:
+        return super().guided(name) or name in self.observer.partition.unmeasured
+
+    def settings(self, evidence: Evidence) -> Settings:
+        if self.options.weighting == "correlated":
+            return super().settings(evidence)
+        start, size = self.observer.start(evidence.samples.at(0.0), evidence).unreacted, len(self.process.states)
+        partition = self.observer.partition
+        invariants = np.eye(size)[self._unmeasured]
+        for name, column in zip(partition.measured, partition.matrix.T, strict=True):
+            if name in self.process.species:
+                invariants[:, self.process.states.index(name)] = -column
+        assert start.covariance is not None
+        covariance = invariants @ start.covariance[:size, :size] @ invariants.T
+        sds = np.sqrt(covariance.diagonal()) + 1e-300
+        variances, axes = np.linalg.eigh(covariance / sds / sds[:, None])
+        uncertain = variances > 1e-12
+        # A pseudo-measurement needs every measured component, so the rarest of them sets the count.
+        count = min(len(evidence.tracks[sensor.channel][0]) for sensor in partition.sensors)
+        whitening = np.zeros((size, size))
+        whitening[: uncertain.sum()] = (axes[:, uncertain] / np.sqrt(variances[uncertain])).T / sds @ invariants
+        return {**super().settings(evidence), "observed": start.state[:size], "whitening": np.sqrt(max(count, 1)) * whitening}
+
+    def warnings(self) -> list[str]:
+        warnings, species = self.observer.partition.warnings, self.formulation.species
+        unstated = [x for x in self.observer.partition.unmeasured if species[x].estimated and species[x].sd is None]
+        if unstated:
+            warnings.append(f"The guess of the initial {', '.join(unstated)} has no sd: it was taken as 100 % uncertain.")
+        if self.options.weighting == "per-sample":
+            warnings.append('weighting = "per-sample" counts the guess once per sample, so its intervals are too narrow.')
+        return warnings

@@ -1,0 +1,90 @@
+"""What a solution says of its unknowns, and every reason not to take it at its word."""
+
+import numpy as np
+
+from fho.nlp.search import chi_square_limit
+from fho.nlp.solve import Solution
+from fho.nlp.trajectory import Trajectory
+
+MISFIT_CHANCE = 1e-3
+
+
+def label(trajectory: Trajectory, name: str) -> str:
+    return name if name in trajectory.process.formulation.parameters else f"the initial {name}"
+
+
+def unknowns(solution: Solution, run: int = 0) -> tuple[dict[str, tuple[float, float | None]], np.ndarray, list[str]]:
+    """One run's unknowns with their sds, their correlations, and a warning for each that the data do not fix."""
+    problem, posterior = solution.problem, solution.posterior
+    trajectory = problem.trajectories[run]
+    declared = trajectory.process.formulation.quantities
+    places = [i for i in problem.places[run].tolist() if problem.names[i] in declared]
+    sds, on_bound, correlation = posterior.sds, problem.on_bound, posterior.correlation
+    estimates, warnings, blind = {}, [], []
+    for i in places:
+        name, value, sd, prior = problem.names[i], float(problem.values[i]), float(sds[i]), problem.quantities[i].sd
+        estimates[name] = value, None if np.isinf(sd) or on_bound[i] else sd
+        what = label(trajectory, name)
+        what = what if what == name else what[0].upper() + what[1:]
+        if np.isinf(sd):
+            blind.append(label(trajectory, name))
+        if on_bound[i]:
+            side = "min" if value - problem.lower[i] < problem.upper[i] - value else "max"
+            warnings.append(
+                f"{what} sits on its bound, {side} = {getattr(problem.quantities[i], side):g}, so it has no sd. "
+                "Widen the bound, or give it as a known value."
+            )
+        elif prior and sd > 0.95 * prior:
+            warnings.append(f"{what} is hardly informed by the data: its value and sd are those of its prior.")
+        elif not prior and max(abs(value), _seen_size(trajectory, name)) < sd < np.inf:
+            warnings.append(
+                f"{what} is poorly determined by the data: {value:.3g} ± {sd:.3g}. Give it an sd or a known value, "
+                "or measure more; `fho check` says what would help."
+            )
+    if blind:
+        warnings.insert(
+            0,
+            f"The data cannot determine {', '.join(blind)}: other values fit as well. Give one a known value or an sd, "
+            "or measure more; `fho check` says what would help.",
+        )
+    return estimates, correlation[np.ix_(places, places)], warnings
+
+
+def _seen_size(trajectory: Trajectory, name: str) -> float:
+    """A measured species that starts near zero is well known even if its sd is above its value."""
+    measurements = trajectory.process.formulation.measurements.values()
+    if name in trajectory.process.species and any(m.expression.names == {name} for m in measurements):
+        return 0.1 * float(trajectory.scale[trajectory.process.states.index(name)])
+    return 0.0
+
+
+def misfit(trajectory: Trajectory) -> list[str]:
+    """A warning where the residuals, of all measurements or of one, are too large for the stated noise."""
+    samples, residuals = trajectory.horizon.samples, trajectory.residuals()
+    if trajectory.robust:  # outliers have a warning of their own
+        residuals = np.clip(residuals, -3, 3)
+    names, poor = trajectory.process.measurements, {}
+    for channel, name in enumerate(names):
+        own = samples.channel == channel
+        chi_square, count = float(residuals[own] @ residuals[own]), samples[own].independent
+        if chi_square > chi_square_limit(count, MISFIT_CHANCE / len(names)):
+            poor[name] = np.sqrt(chi_square / count)
+    total = float(residuals @ residuals)
+    if not poor and total > chi_square_limit(samples.independent, MISFIT_CHANCE):
+        poor["all measurements"] = np.sqrt(total / samples.independent)
+    if not poor:
+        return []
+    ratios = ", ".join(f"{ratio:.1f} times the sd for {name}" for name, ratio in poor.items())
+    return [
+        f"The model does not fit within the stated noise: the residuals are {ratios}. The error bars are therefore "
+        "too narrow. Check the kinetics and the sds, add drift, or try hybrid."
+    ]
+
+
+def negative_species(trajectory: Trajectory) -> list[str]:
+    process, lowest = trajectory.process, trajectory.nodes.min(axis=(0, 1))
+    return [
+        f"{name} falls to {lowest[i]:.3g}, below zero. Let the rates that consume it vanish with it."
+        for i, name in enumerate(process.species)
+        if process.quantities[name].min >= 0 and lowest[i] < -0.02 * trajectory.scale[i]
+    ]

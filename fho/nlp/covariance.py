@@ -1,0 +1,99 @@
+"""The Gauss–Newton covariance of the unknowns, and of the state at any time."""
+
+import numpy as np
+
+from fho.nlp import mesh
+from fho.nlp.condensing import Condensed, Quadratic
+from fho.nlp.problem import Problem
+from fho.nlp.radau import DEGREE, HIGHEST_TERM, basis, unresolved_walk
+
+RANK_TOLERANCE = 1e-11  # on the eigenvalues of the information matrix with a unit diagonal
+
+
+class Posterior:
+    """`undetermined` spans the directions that neither samples nor priors see; `covariance` covers the others.
+
+    Both are in scaled unknowns. An unknown on a bound counts as free, which can only widen the others' intervals.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        quadratic = Quadratic(problem)
+        self.scale, size = problem.scale, len(problem.values)
+        uncertain = np.flatnonzero([quantity.estimated for quantity in problem.quantities])
+        information = quadratic.hessian[uncertain[:, None], uncertain]
+        norms = np.sqrt(np.abs(information.diagonal()) + 1)
+        eigenvalues, vectors = np.linalg.eigh(information / norms / norms[:, None])
+        directions = np.zeros((size, len(uncertain)))
+        directions[uncertain] = vectors / norms[:, None]
+        seen = eigenvalues > RANK_TOLERANCE
+        self.root = directions[:, seen] / np.sqrt(eigenvalues[seen])
+        self.covariance = self.root @ self.root.T
+        self.undetermined = directions[:, ~seen] / np.abs(directions[:, ~seen]).max(axis=0, initial=0)
+        self.spreads = [Spread(part, self.root[part.own], self.undetermined[part.own]) for part in quadratic.parts]
+
+    @property
+    def sds(self) -> np.ndarray:
+        """In the unknowns' own units, and inf where one is undetermined."""
+        blind = (np.abs(self.undetermined) > 1e-4).any(axis=1)
+        return np.where(blind, np.inf, np.sqrt(self.covariance.diagonal()) * self.scale)
+
+    @property
+    def correlation(self) -> np.ndarray:
+        sds = self.sds / self.scale
+        sds = np.where(np.isfinite(sds) & (sds > 0), sds, np.nan)
+        return np.clip(self.covariance / sds / sds[:, None], -1, 1)
+
+
+class Spread:
+    """The covariance along one trajectory, held per element for its y = (z, 1, w)."""
+
+    def __init__(self, part: Condensed, root: np.ndarray, undetermined: np.ndarray) -> None:
+        self.part, self.edges = part, part.trajectory.edges
+        template = part.trajectory.template
+        nx, nz = template.nx, template.nz
+        reach = part.reach @ part.entry[:, :-1]
+        factors = reach @ root
+        self.covariance, self.undetermined = factors @ factors.mT, reach @ undetermined
+        if template.nw:
+            self.covariance += self._from_drift()
+        self.nodes = np.zeros((len(reach), DEGREE + 1, nx, reach.shape[1]))  # y → the state at each node
+        self.nodes[:, 0, :, :nz] = part.opening
+        self.nodes[:, 1:] = part.lift[:, nz + template.nw :].reshape(len(reach), DEGREE, nx, -1)
+
+    def _from_drift(self) -> np.ndarray:
+        """What stays uncertain once the unknowns are given."""
+        part, size = self.part, self.part.transition.shape[1]
+        covariance = np.zeros(part.cost.shape)
+        covariance[:, size:, size:] = np.linalg.inv(part.stiffness)
+        entering = np.zeros((size, size))
+        for own, feedback, transition in zip(covariance, part.feedback, part.transition, strict=True):
+            own += feedback @ entering @ feedback.T
+            entering = transition @ own @ transition.T
+        return covariance
+
+    def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance and the undetermined directions of (state, constants) at each time, in their own units."""
+        process, scale = self.part.trajectory.process, self.part.z_scale
+        nx, nz = len(process.states), len(scale)
+        element, tau = mesh.locate(self.edges, times)
+        slopes = np.empty((len(times), nz, self.nodes.shape[-1]))
+        slopes[:, :nx] = np.einsum("tn,tnxy->txy", basis(tau), self.nodes[element])
+        slopes[:, nx:] = np.eye(self.nodes.shape[-1])[nx:nz]
+        slopes *= scale[:, None]
+        covariance = slopes @ self.covariance[element] @ slopes.mT
+        if process.drifting:
+            walked = unresolved_walk(tau) * np.diff(self.edges)[element]
+            covariance[:, process.drifting, process.drifting] += walked[:, None] * process.drift**2
+        return covariance, slopes @ self.undetermined[element]
+
+    def errors(self) -> np.ndarray:
+        """How poorly each element resolves the response to an error in what enters it. Above 1 is too poor.
+
+        A trajectory at rest fits any mesh, but its sds need the modes that it does not show.
+        """
+        nz = len(self.part.z_scale)
+        nodes, entering = self.nodes[..., :nz], self.covariance[:, :nz, :nz]
+        highest = np.einsum("n,enxz->exz", HIGHEST_TERM, nodes)
+        rough = ((highest @ entering) * highest).sum(axis=2)
+        size = ((nodes @ entering[:, None]) * nodes).sum(axis=3).max(axis=1)
+        return np.sqrt(np.abs(rough) / (np.abs(size) + 0.1 * np.abs(size).max(axis=0) + 1e-20)).max(axis=1) / 0.02

@@ -1,0 +1,50 @@
+"""Where the element edges go.
+
+The first element has no length. It holds the samples at the start, which come before any event there. Each later
+element begins with its event and holds the samples after its start, up to and including its end.
+"""
+
+import numpy as np
+
+from fho.nlp.radau import DEGREE
+
+MAX_PIECES = 5
+
+
+def from_points(points: np.ndarray) -> np.ndarray:
+    points = np.unique(points)
+    return np.concatenate([points[:1], points])
+
+
+def locate(edges: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The element of each time, and its τ there."""
+    element = edges[1:].searchsorted(t)
+    start, end = edges[element], edges[element + 1]
+    return element, np.divide(t - start, end - start, out=np.ones(len(t)), where=end > start)
+
+
+def split(edges: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Divide each element whose error is above 1, into as many pieces as should bring it below."""
+    wide = np.flatnonzero((errors > 1) & (np.diff(edges) > 1e-10 * edges[-1]))
+    pieces = np.minimum(np.ceil((1.5 * errors[wide]) ** (1 / (DEGREE + 1))), MAX_PIECES).astype(int)
+    added = [edges[e] + (edges[e + 1] - edges[e]) * np.arange(1, n) / n for e, n in zip(wide, pieces, strict=True)]
+    return from_points(np.concatenate([edges, *added]))
+
+
+def needless(edges: np.ndarray, errors: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """The edges that could go while the error, which grows as length^(DEGREE + 1), stays well below 1."""
+    lengths, kept = np.diff(edges).tolist(), set(fixed.tolist())
+    longest = (np.diff(edges) * (0.3 / np.maximum(errors, 1e-6)) ** (1 / (DEGREE + 1))).tolist()
+    dropped, length, limit = [], np.inf, 0.0
+    for e in range(1, len(lengths)):
+        if edges[e] not in kept and length + lengths[e] <= min(limit, longest[e]):
+            dropped.append(edges[e])
+            length, limit = length + lengths[e], min(limit, longest[e])
+        else:
+            length, limit = lengths[e], longest[e]
+    return np.array(dropped)
+
+
+def thin(count: int, limit: int) -> int:
+    """The stride that keeps at most `limit` of `count` items. A power of two, so kept items stay kept for long."""
+    return 1 << (max(count - 1, 0) // limit).bit_length()

@@ -1,0 +1,31 @@
+"""Polynomials on one element, whose local time τ runs from 0 to 1."""
+
+import numpy as np
+from numpy.polynomial import Legendre
+
+from fho.process.integration import FORCING_TERMS
+
+DEGREE = FORCING_TERMS  # collocation points per element: drift is a polynomial through them
+
+POINTS = (np.sort((Legendre.basis(DEGREE) - Legendre.basis(DEGREE - 1)).roots()) + 1) / 2
+POINTS[-1] = 1.0
+NODES = np.concatenate([[0.0], POINTS])
+
+TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))  # values at the nodes → coefficients of rising powers
+POINTS_TO_POWERS = np.linalg.inv(np.vander(POINTS, increasing=True))
+WEIGHTS = POINTS_TO_POWERS.T @ (1 / np.arange(1, DEGREE + 1))  # of the quadrature on the points
+
+# Values at the nodes → the amplitude of the highest Chebyshev term, which is small where the element resolves them.
+HIGHEST_TERM = TO_POWERS[-1] / 2 ** (2 * DEGREE - 1)
+
+
+def basis(tau: np.ndarray) -> np.ndarray:
+    """The weight of each node in the value at each τ."""
+    return np.vander(tau, DEGREE + 1, increasing=True) @ TO_POWERS
+
+
+def unresolved_walk(tau: np.ndarray) -> np.ndarray:
+    """The variance at τ of a unit random walk that a polynomial drift leaves out. It is zero at both ends."""
+    powers = np.arange(1, DEGREE + 1)
+    integrals = (tau[:, None] ** powers / powers) @ POINTS_TO_POWERS
+    return np.maximum(tau - (integrals**2 / WEIGHTS).sum(axis=1), 0.0)

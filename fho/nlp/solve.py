@@ -1,0 +1,160 @@
+"""A local solve: Newton steps predict, IPOPT decides, and an ODE integrator must reproduce the answer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fho.errors import SolveError
+from fho.nlp import mesh
+from fho.nlp.assembly import path_bounds, run_ipopt
+from fho.nlp.condensing import Quadratic
+from fho.nlp.covariance import Posterior
+from fho.nlp.descent import adapt, descend, settle
+from fho.nlp.problem import Problem
+from fho.nlp.trajectory import Shot
+
+MAX_ROUNDS = 20
+MAX_ELEMENTS_FOR_SDS = 600
+REPRODUCED = 3.0  # how far the integrator may end from the collocation, in tolerances of the mesh
+
+
+@dataclass(frozen=True)
+class Solution:
+    problem: Problem  # a snapshot
+    cost: float  # on the integrator's trajectory
+    posterior: Posterior
+    shots: list[Shot]
+
+
+@dataclass
+class Effort:
+    """The iterations so far: IPOPT's own, and the steps that prepared its starts."""
+
+    ipopt: int = 0
+    steps: int = 0
+
+    @property
+    def total(self) -> int:
+        return self.ipopt + self.steps
+
+
+def solve(problem: Problem, effort: Effort) -> Solution:
+    """The minimum near the problem's present values. Raises SolveError if there is none to be trusted."""
+    descents, tightness = 0, 1.0
+    for attempt in range(MAX_ROUNDS):
+        solution = None
+        predicted = not problem.pressed and _predict(problem, effort)
+        if not predicted and not problem.pressed and descents < 3:
+            effort.steps += descend(problem, 1.0)[1]
+            descents += 1
+            predicted = _predict(problem, effort)
+        problem.pressed = problem.pressed or _trespasses(problem, 0.0)
+        if predicted and not problem.pressed:
+            solution, tightness = _verify(problem, tightness, attempt)
+            if solution is None:
+                continue
+        success, status, iterations = run_ipopt(problem, warm=predicted and not problem.pressed)
+        effort.ipopt += iterations
+        if not success:
+            raise SolveError(f"IPOPT stopped with {status}")
+        problem.pressed = problem.pressed and _trespasses(problem, 1e-4)
+        if iterations or solution is None:
+            if max(trajectory.reweigh() for trajectory in problem.trajectories) > 1e-2:
+                continue
+            solution, tightness = _verify(problem, tightness, attempt)
+        if solution is not None:
+            return solution
+    raise SolveError("an ODE integrator does not reproduce the collocation, however it is refined")
+
+
+def _trespasses(problem: Problem, margin: float) -> bool:
+    for trajectory in problem.trajectories:
+        if trajectory.template.nw:
+            lower, upper = path_bounds(trajectory)
+            if (np.minimum(trajectory.nodes - lower, upper - trajectory.nodes) < margin * trajectory.scale).any():
+                return True
+    return False
+
+
+def _predict(problem: Problem, effort: Effort) -> bool:
+    """Newton's method on the optimality conditions, reweighting for Huber's loss. Undone unless it converges."""
+    before = problem.snapshot()
+    try:
+        for _ in range(200):
+            if not _newton(problem, effort):
+                break
+            if max(trajectory.reweigh() for trajectory in problem.trajectories) < 1e-4:
+                return True
+    except (np.linalg.LinAlgError, SolveError):
+        pass
+    problem.restore(before)
+    return False
+
+
+def _newton(problem: Problem, effort: Effort) -> bool:
+    previous = 1.0
+    for count in range(8):
+        lower, upper = (problem.lower - problem.values) / problem.scale, (problem.upper - problem.values) / problem.scale
+        try:
+            quadratic = Quadratic(problem, exact=True)
+            step = quadratic.step(lower, upper)
+            if np.abs(step).max(initial=0) > previous:
+                raise np.linalg.LinAlgError
+        except np.linalg.LinAlgError:
+            quadratic = Quadratic(problem)
+            step = quadratic.step(lower, upper)
+        size = max(np.abs(step).max(initial=0), *(part.follow(step) for part in quadratic.parts))
+        if not size < previous * (1.0 if count != 1 else 2.0):
+            return False
+        effort.steps += 1
+        problem.curvature = float(quadratic.hessian.diagonal().max(initial=1.0))
+        stopped = (step <= lower) | (step >= upper)
+        problem.bound_multipliers = -(quadratic.gradient + quadratic.hessian @ step) * stopped / problem.scale
+        problem.place(problem.values + step * problem.scale)
+        if size < 3e-5:
+            return True
+        previous = size
+    return False
+
+
+def _verify(problem: Problem, tightness: float, attempt: int) -> tuple[Solution | None, float]:
+    """The solution if the integrator reproduces it on a mesh that is fine enough. Otherwise the mesh is improved."""
+    shots = [trajectory.shoot(1e-7 * tightness) for trajectory in problem.trajectories]
+    good = True
+    for trajectory, shot in zip(problem.trajectories, shots, strict=True):
+        apart = (np.abs(trajectory.nodes - shot.nodes).max(axis=1) / shot.allowed).max(axis=1)
+        trajectory.errors = shot.errors
+        if shot.errors.max() > 2 * tightness and len(mesh.split(trajectory.edges, shot.errors)) > len(apart) + 1:
+            adapt(trajectory, tightness, shot)
+            good = False
+        elif apart.max() > REPRODUCED:
+            # The mesh follows the solution but its errors add up, or the collocation is on a false branch.
+            culprit = np.zeros(len(apart))
+            culprit[np.argmax(apart > 1)] = 10.0
+            tightness /= 3 if attempt > 1 else 1
+            trajectory.adopt(shot)
+            trajectory.remesh(mesh.split(trajectory.edges, np.maximum(culprit, shot.errors / tightness)))
+            adapt(trajectory, tightness)
+            good = False
+    if not good:
+        return None, tightness
+    snapshot = problem.snapshot()
+    try:
+        posterior = Posterior(snapshot)
+    except np.linalg.LinAlgError:
+        raise SolveError("a rate or a measurement has no finite slope at the solution") from None
+    for trajectory, spread in zip(problem.trajectories, posterior.spreads, strict=True):
+        errors = spread.errors()
+        trajectory.errors = np.maximum(trajectory.errors, errors ** 1.25 / 2)
+        if errors.max() > 1 and attempt < MAX_ROUNDS // 2 and len(errors) < MAX_ELEMENTS_FOR_SDS:
+            trajectory.remesh(mesh.split(trajectory.edges, 2 * errors))
+            adapt(trajectory, tightness)
+            good = False
+    cost = problem.start_cost + sum(shot.cost for shot in shots)
+    return (Solution(snapshot, cost, posterior, shots) if good else None), tightness
+
+
+def tidy(problem: Problem) -> None:
+    """Between samples: drop the edges that a moving trajectory has left behind, once there are many."""
+    if any(len(t.edges) > 1.4 * t.tidy_size + 4 for t in problem.trajectories):
+        settle(problem, 1.0)

@@ -1,0 +1,91 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import fho
+from tests.observers.cultures import fed_batch, monod, noise_free, warned
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_the_error_and_its_sd_wash_out_with_the_dilution(online):
+    truth, run = noise_free(monod())
+    states = fho.estimate(monod(), run, "asymptotic", online).states
+    left = np.exp(-0.0075 * states.t**2)
+    assert_allclose(states.X - truth.X, 0.06 * left, atol=1e-6)
+    assert_allclose(states.X_sd, np.hypot(0.1 * left, 0.1 / 5), rtol=1e-5)
+
+
+def test_a_guessed_start_that_is_sampled_shares_its_error_with_that_sample():
+    formulation = monod({"species": {"S": {"guess": 3}}, "reactor": {"dilution": 0}})
+    states = fho.estimate(formulation, pd.DataFrame({"t": [0, 1], "S": [12, 7]}), "asymptotic").states
+    assert_allclose(states.X, [0.2, 1.2])
+    assert_allclose(states.X_sd, [0.1, np.sqrt(0.1**2 + 2 * 0.02**2)])
+
+
+def test_a_gas_is_integrated_and_its_noise_accumulates():
+    content = {
+        "species": {"X": 1},
+        "reactions": {"growth": {"stoichiometry": {"X": 1, "CO2": 2}}},
+        "reactor": {"gases": ["CO2"]},
+        "measurements": {"CO2": {"sd": 0.3}},
+    }
+    t = np.linspace(0, 10, 101)
+    states = fho.estimate(content, pd.DataFrame({"t": t, "CO2": 4 * t}), "asymptotic").states
+    assert_allclose(states.X, 1 + t**2, rtol=1e-6)
+    assert_allclose(states.X_sd, 0.3 / 2 * np.sqrt(0.1 * t), rtol=1e-4)
+
+
+def test_boluses_and_withdrawals_keep_the_balance():
+    truth, run = noise_free(fed_batch())
+    states = fho.estimate(fed_batch(), run, "asymptotic").states
+    assert_allclose(states.V, truth.V, rtol=1e-6)
+    assert_allclose(states[["S", "X"]], truth[["S", "X"]], rtol=3e-3)
+
+
+def test_exchange_reads_the_measured_species():
+    content = {
+        "species": {"C": 2, "X": 1},
+        "reactions": {"growth": {"stoichiometry": {"X": 1, "C": -4}}},
+        "exchange": {"C": "10 * (7 - C)"},
+        "measurements": {"C": {}},
+    }
+    states = fho.estimate(content, pd.DataFrame({"t": [0, 1, 3], "C": 2}), "asymptotic").states
+    assert_allclose(states.X, 1 + 50 / 4 * states.t, rtol=1e-6)
+
+
+def test_redundant_measurements_count_by_their_precision():
+    content = {
+        "species": {"S": 10, "P": 0, "X": 1},
+        "reactions": {"growth": {"stoichiometry": {"S": -2, "P": 1, "X": 1}}},
+        "measurements": {"S": {"sd": 0.2}, "P": {"sd": 0.2}},
+    }
+    last = fho.estimate(content, pd.DataFrame({"t": [1], "S": [6], "P": [3]}), "asymptotic").states.iloc[-1]
+    weights = np.array([1 / 0.1**2, 1 / 0.2**2])
+    assert_allclose([last.X, last.X_sd], [1 + weights @ [2, 3] / weights.sum(), weights.sum() ** -0.5])
+
+
+def test_the_intervals_hold_the_truth_as_often_as_they_say():
+    formulation, random, errors = monod({"simulation": {"every": 4}}), np.random.default_rng(0), []
+    truth, run = noise_free(formulation)
+    for _ in range(150):
+        guessed = fho.load_formulation(formulation, {"species": {"X": {"guess": random.normal(0.14, 0.1), "min": -1}}})
+        states = fho.estimate(guessed, run.assign(S=random.normal(run.S, 0.1)), "asymptotic").states
+        errors.append((states.X - truth.X) / states.X_sd)
+    assert_allclose(np.std(errors, axis=0), 1, atol=0.2)
+
+
+def test_a_rate_law_does_not_read_a_negative_sample():
+    formulation = monod({"parameters": {"Km": 0.1}})
+    states = fho.estimate(formulation, pd.DataFrame({"t": [0, 1], "S": [12, -0.1]}), "asymptotic").states
+    assert (states.S.iloc[-1], states.growth.iloc[-1]) == (-0.1, 0)
+
+
+def test_a_guess_without_sd_is_warned_of():
+    formulation = monod({"species": {"X": 1}}, {"species": {"X": {"guess": 0.2}}})
+    assert warned(fho.estimate(formulation, noise_free(monod()).run, "asymptotic"), "100 % uncertain")
+
+
+def test_too_few_measurements_are_refused():
+    with pytest.raises(fho.InputError, match="needs 2 independent measured species or gases"):
+        fho.estimate(fed_batch(), noise_free(fed_batch()).run, "asymptotic", hold_out="P")
