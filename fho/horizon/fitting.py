@@ -20,7 +20,9 @@ from fho.runs.evidence import Evidence, Samples
 MAX_DRIFT_EDGES = 200  # per measurement
 
 
-def horizon_of(process: Process, samples: Samples, schedule: Schedule, end: float, after: float | None = None) -> Horizon:
+def horizon_of(
+    process: Process, samples: Samples, schedule: Schedule, end: float, after: float | None = None
+) -> Horizon:
     """From 0, or from just after a time whose own samples are already counted."""
     start = after or 0.0
     inside = samples.between(-np.inf if after is None else after, end)
@@ -55,7 +57,9 @@ class Fitting:
     ) -> Solution | None:
         """`start` replaces guesses as first values. Returns None on failure, with the cause in `failure`."""
         solution = self._warm(horizon, settings, effort, start or {}) if self.good else None
-        if solution is None or (solution.cost > 1.5 * self._searched and solution.cost > plausible_cost(solution.problem)):
+        if solution is None or (
+            solution.cost > 1.5 * self._searched and solution.cost > plausible_cost(solution.problem)
+        ):
             problem = Problem([Trajectory(self.statement, settings, horizon)])
             try:
                 starts = self._starts(problem, evidence, start or {}, solution is None)
@@ -66,7 +70,9 @@ class Fitting:
         self.good = solution or self.good
         return solution
 
-    def _warm(self, horizon: Horizon, settings: Settings, effort: Effort, start: Mapping[str, float]) -> Solution | None:
+    def _warm(
+        self, horizon: Horizon, settings: Settings, effort: Effort, start: Mapping[str, float]
+    ) -> Solution | None:
         assert self.good is not None
         problem = self.good.problem.snapshot()
         trajectory = problem.trajectories[0]

@@ -19,9 +19,9 @@ from fho.horizon.fitting import Fitting, horizon_of
 from fho.horizon.rows import columns_at, final_belief, guessed_belief, unfitted_columns
 from fho.nlp.descent import settle
 from fho.nlp.problem import Problem
-from fho.nlp.trajectory import Trajectory
 from fho.nlp.solve import Effort, Solution
 from fho.nlp.statement import Settings, Statement
+from fho.nlp.trajectory import Trajectory
 from fho.observers.estimator import Estimator, Fit, Progress, Row
 from fho.process.formulation import Formulation
 from fho.process.uncertainty import Belief, Columns, belief_at, outputs_of
@@ -62,7 +62,9 @@ class FullHorizon(Estimator):
     def settings(self, evidence: Evidence) -> Settings:
         return self._settings
 
-    def solve(self, evidence: Evidence, t: float, changed: float, progress: Progress = lambda _: None) -> Solution | None:
+    def solve(
+        self, evidence: Evidence, t: float, changed: float, progress: Progress = lambda _: None
+    ) -> Solution | None:
         """The solution for the evidence up to t, or None with the cause in `self.fitting.failure`."""
         horizon = horizon_of(self.process, evidence.samples, evidence.schedule, t)
         return self.fitting.update(horizon, self.settings(evidence), evidence, self.effort, progress)
@@ -133,7 +135,9 @@ class FullHorizon(Estimator):
         trajectory = self.solution.problem.trajectories[0]
         unknowns, correlation, warnings = verdict.unknowns(self.solution)
         warnings += [*verdict.misfit(trajectory), *verdict.negative_species(trajectory), *self.warnings()]
-        return Fit(True, self.effort.total, self.solution.cost, None, tuple(warnings), unknowns, correlation, self._belief)
+        return Fit(
+            True, self.effort.total, self.solution.cost, None, tuple(warnings), unknowns, correlation, self._belief
+        )
 
     def _without_solution(self) -> Fit:
         problem, names = self.fitting.good.problem if self.fitting.good else None, self.process.unknowns

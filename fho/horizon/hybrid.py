@@ -137,7 +137,9 @@ class Hybrid(FullHorizon):
             if name not in species:
                 raise InputError(f'methods.hybrid.recall_variance: "{name}" is no species. {suggest(name, species)}')
         stated = given if isinstance(given, dict) else dict.fromkeys(variances, given) if given else {}
-        return np.array([1 / stated.get(x, variances[x]) if x in variances else 0.0 for x in self.lower.statement.unknowns])
+        return np.array(
+            [1 / stated.get(x, variances[x]) if x in variances else 0.0 for x in self.lower.statement.unknowns]
+        )
 
     def _delta_weight(self, evidence: Evidence) -> float:
         """1/σδ². With `auto` it is a high quantile of χ², so δ falls when the model fails that test and not before."""
@@ -149,7 +151,9 @@ class Hybrid(FullHorizon):
         changed, self._unseen = self._unseen, np.inf
         return self.observer.state_at(evidence, t, changed, self._look_ahead)
 
-    def solve(self, evidence: Evidence, t: float, changed: float, progress: Progress = lambda _: None) -> Solution | None:
+    def solve(
+        self, evidence: Evidence, t: float, changed: float, progress: Progress = lambda _: None
+    ) -> Solution | None:
         self._unseen, fixed = min(self._unseen, changed), self.options.delta
         auto = self.options.delta_variance == "auto"
         weight = self._delta_weight(evidence)

@@ -77,13 +77,21 @@ class Mlico(FullHorizon):
         count = min(len(evidence.tracks[sensor.channel][0]) for sensor in partition.sensors)
         whitening = np.zeros((size, size))
         whitening[: uncertain.sum()] = (axes[:, uncertain] / np.sqrt(variances[uncertain])).T / sds @ invariants
-        return {**super().settings(evidence), "observed": start.state[:size], "whitening": np.sqrt(max(count, 1)) * whitening}
+        return {
+            **super().settings(evidence),
+            "observed": start.state[:size],
+            "whitening": np.sqrt(max(count, 1)) * whitening,
+        }
 
     def warnings(self) -> list[str]:
         warnings, species = self.observer.partition.warnings, self.formulation.species
         unstated = [x for x in self.observer.partition.unmeasured if species[x].estimated and species[x].sd is None]
         if unstated:
-            warnings.append(f"The guess of the initial {', '.join(unstated)} has no sd: it was taken as 100 % uncertain.")
+            warnings.append(
+                f"The guess of the initial {', '.join(unstated)} has no sd: it was taken as 100 % uncertain."
+            )
         if self.options.weighting == "per-sample":
-            warnings.append('weighting = "per-sample" counts the guess once per sample, so its intervals are too narrow.')
+            warnings.append(
+                'weighting = "per-sample" counts the guess once per sample, so its intervals are too narrow.'
+            )
         return warnings

@@ -62,7 +62,9 @@ class WindowStatement(Statement):
         """Before anything has left the window, the arrival cost is the priors."""
         priors = super().settings()
         reach = np.array([[x == u for u in self.unknowns] for x in self.process.states], dtype=float)
-        arrival = Arrival(priors["guess"], priors["known"], reach, 0.0, 0 * priors["guess"], np.diag(priors["precision"] ** 2))
+        arrival = Arrival(
+            priors["guess"], priors["known"], reach, 0.0, 0 * priors["guess"], np.diag(priors["precision"] ** 2)
+        )
         return priors | arrival.settings()
 
 
@@ -89,7 +91,9 @@ class MovingHorizon(FullHorizon):
         self._sliding = False
         return super().reconstruct(evidence, times, progress)
 
-    def solve(self, evidence: Evidence, t: float, changed: float, progress: Progress = lambda _: None) -> Solution | None:
+    def solve(
+        self, evidence: Evidence, t: float, changed: float, progress: Progress = lambda _: None
+    ) -> Solution | None:
         if changed <= self.anchors[-1].seen:
             self.anchors = [anchor for anchor in self.anchors if anchor.seen < changed]
             self.fitting = Fitting(self.statement)
@@ -112,9 +116,13 @@ class MovingHorizon(FullHorizon):
     def _horizon(self, evidence: Evidence, end: float) -> Horizon:
         return horizon_of(self.process, evidence.samples, evidence.schedule, end, self.anchors[-1].start)
 
-    def _solve_window(self, evidence: Evidence, horizon: Horizon, progress: Progress = lambda _: None) -> Solution | None:
+    def _solve_window(
+        self, evidence: Evidence, horizon: Horizon, progress: Progress = lambda _: None
+    ) -> Solution | None:
         anchor = self.anchors[-1]
-        start = None if anchor.values is None else dict(zip(self.statement.unknowns, anchor.values.tolist(), strict=True))
+        start = (
+            None if anchor.values is None else dict(zip(self.statement.unknowns, anchor.values.tolist(), strict=True))
+        )
         return self.fitting.update(horizon, anchor.settings, evidence, self.effort, progress, start)
 
     def _slide(self, evidence: Evidence, start: float) -> None:

@@ -21,13 +21,19 @@ def states_at(solution: Solution, times: np.ndarray, run: int = 0) -> np.ndarray
 
 
 def in_chunks(
-    process: Process, schedule: Schedule, times: np.ndarray, constants: np.ndarray, beliefs: Callable[[slice], Sequence[np.ndarray]]
+    process: Process,
+    schedule: Schedule,
+    times: np.ndarray,
+    constants: np.ndarray,
+    beliefs: Callable[[slice], Sequence[np.ndarray]],
 ) -> Columns:
     """The outputs from `beliefs`, which gives the states and their spread for a slice of the times."""
     parts = []
     for first in range(0, len(times), CHUNK):
         states, *spread = beliefs(chunk := slice(first, first + CHUNK))
-        parts.append(outputs_of(process).columns(times[chunk], states, constants, schedule.signals_at(times[chunk])[0], *spread))
+        parts.append(
+            outputs_of(process).columns(times[chunk], states, constants, schedule.signals_at(times[chunk])[0], *spread)
+        )
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -35,7 +41,9 @@ def columns_at(solution: Solution, times: np.ndarray, run: int = 0) -> Columns:
     """The integrator's states from the solution, with the collocation's sds."""
     trajectory, spread = solution.problem.trajectories[run], solution.posterior.spreads[run]
     states, schedule = states_at(solution, times, run), trajectory.horizon.schedule
-    return in_chunks(trajectory.process, schedule, times, trajectory.constants, lambda k: (states[k], *spread.at(times[k])))
+    return in_chunks(
+        trajectory.process, schedule, times, trajectory.constants, lambda k: (states[k], *spread.at(times[k]))
+    )
 
 
 def final_belief(solution: Solution, run: int = 0) -> Belief:
@@ -53,7 +61,9 @@ def guessed_belief(process: Process) -> Belief:
     variances = [(q.sd or 0.0) ** 2 * q.estimated for q in quantities]
     open_ended = [q.doubt * (q.sd is None) for q in quantities]
     directions = np.diag(open_ended)[:, np.flatnonzero(open_ended)]
-    return Belief(0.0, process.nominal(process.states), process.nominal(process.constants), np.diag(variances), directions)
+    return Belief(
+        0.0, process.nominal(process.states), process.nominal(process.constants), np.diag(variances), directions
+    )
 
 
 def unfitted_columns(process: Process, schedule: Schedule, times: np.ndarray) -> Columns:
@@ -63,7 +73,9 @@ def unfitted_columns(process: Process, schedule: Schedule, times: np.ndarray) ->
     while count:
         try:
             integrator = integrator_of(process)
-            states[:count] = integrator.run(start.state, start.constants, schedule, 0.0, times[:count], sizes(start.state))
+            states[:count] = integrator.run(
+                start.state, start.constants, schedule, 0.0, times[:count], sizes(start.state)
+            )
             break
         except SolveError:
             count //= 2

@@ -46,7 +46,9 @@ def arrival_at(solution: Solution, start: float, count: int) -> tuple[Arrival, n
             cost, entering = _eliminate_drift(cost, entering, count + 1, nx, size)
     information, slope = cost[:count, :count], cost[:count, count]
     norms = np.sqrt(np.abs(information.diagonal()) + 1)
-    lowest = float(slope / norms @ np.linalg.pinv(information / norms / norms[:, None], 1e-10, True) @ (slope / norms)) / 2
+    lowest = (
+        float(slope / norms @ np.linalg.pinv(information / norms / norms[:, None], 1e-10, True) @ (slope / norms)) / 2
+    )
     offset, factor = entering[:nx, count], entering[:nx, count + 1 :]
     arrival = Arrival(
         centre=np.concatenate([problem.values[:count], np.zeros(hidden)]),
@@ -60,7 +62,9 @@ def arrival_at(solution: Solution, start: float, count: int) -> tuple[Arrival, n
     return arrival, np.concatenate([problem.values[:count], drift]), float(cost[count, count]) / 2 - lowest
 
 
-def _eliminate_drift(cost: np.ndarray, leaving: np.ndarray, kept: int, nx: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _eliminate_drift(
+    cost: np.ndarray, leaving: np.ndarray, kept: int, nx: int, size: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Given the kept variables the rest are Gaussian, so their effect on the state needs only nx standard normals."""
     root = np.linalg.cholesky(cost[kept:, kept:])
     coupling = np.linalg.solve(root, cost[kept:, :kept])

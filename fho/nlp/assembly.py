@@ -76,7 +76,9 @@ def run_ipopt(problem: Problem, warm: bool) -> tuple[bool, str, int]:
     ):
         if nw := trajectory.template.nw:
             used = slice(1, len(trajectory.walk))
-            lower[used, nw:], upper[used, nw:] = (np.tile(bound / trajectory.scale, DEGREE) for bound in path_bounds(trajectory))
+            lower[used, nw:], upper[used, nw:] = (
+                np.tile(bound / trajectory.scale, DEGREE) for bound in path_bounds(trajectory)
+            )
     success, status, iterations = solver.solve()
     if success and iterations:
         _take_back(problem, solver.outputs, layout, weight)
@@ -96,7 +98,10 @@ def _by_run(
 
 
 def _take_back(
-    problem: Problem, outputs: dict[str, np.ndarray], layout: tuple[tuple[Template, tuple[int, ...], int], ...], weight: float
+    problem: Problem,
+    outputs: dict[str, np.ndarray],
+    layout: tuple[tuple[Template, tuple[int, ...], int], ...],
+    weight: float,
 ) -> None:
     count, duals = len(problem.values), outputs["lam_g"] / weight
     problem.bound_multipliers = outputs["lam_x"][:count] / weight / problem.scale

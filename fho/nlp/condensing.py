@@ -33,13 +33,17 @@ class Condensed:
         count, free = len(variables), nz + nw
         if exact:
             multipliers = (trajectory.multipliers * trajectory.scale).reshape(count, -1)
-            defects, jacobian, self.gradient, self.hessian = template.element.newton(count, variables, data, 1.0, multipliers)
+            defects, jacobian, self.gradient, self.hessian = template.element.newton(
+                count, variables, data, 1.0, multipliers
+            )
         else:
             defects, jacobian, residuals, slopes, self.opening = template.gauss_newton(count, variables, data)
             self.gradient, self.hessian = (residuals[:, None] @ slopes)[:, 0], slopes.mT @ slopes
             self.misfit = (residuals * residuals).sum(axis=1) / 2
         self.inverse = np.linalg.inv(jacobian[:, :, free:])
-        sources = np.concatenate([jacobian[:, :, :nz], defects[:, :, None] * (not feasible), jacobian[:, :, nz:free]], axis=2)
+        sources = np.concatenate(
+            [jacobian[:, :, :nz], defects[:, :, None] * (not feasible), jacobian[:, :, nz:free]], axis=2
+        )
         self.lift = np.zeros((count, variables.shape[1], free + 1))  # y → the step in all the element's variables
         np.matmul(self.inverse, -sources, out=self.lift[:, free:])
         identity = np.eye(free + 1)

@@ -123,7 +123,13 @@ def _bounded_step(quadratic: Quadratic, space: _Space, radius: float) -> np.ndar
 
 
 def _attempt(
-    problem: Problem, quadratic: Quadratic, values: np.ndarray, step: np.ndarray, share: float, cost: float, coarseness: float
+    problem: Problem,
+    quadratic: Quadratic,
+    values: np.ndarray,
+    step: np.ndarray,
+    share: float,
+    cost: float,
+    coarseness: float,
 ) -> float:
     """The cost after a step, or inf where it is no better or has no trajectory."""
     problem.place(values)

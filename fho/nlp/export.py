@@ -26,7 +26,9 @@ def to_pyomo(problem: Problem) -> pyo.ConcreteModel:
     for name, values in trajectory.settings.items():
         _fill(m.component(name).values(), values)
     m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
-    for variable, value, scale, quantity in zip(m.unknown.values(), problem.values, problem.scale, problem.quantities, strict=True):
+    for variable, value, scale, quantity in zip(
+        m.unknown.values(), problem.values, problem.scale, problem.quantities, strict=True
+    ):
         variable.bounds, variable.value = (quantity.min, quantity.max), float(value)
         variable.fixed = quantity.min == quantity.max
         m.scaling_factor[variable] = 1 / float(scale)

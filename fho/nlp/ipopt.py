@@ -50,7 +50,9 @@ class Block:
         plain, options = [self.variables, self.data], {"cse": True}
         functions = {name: ca.Function(name, plain, [ca.vec(result)], options) for name, result in results.items()}
         upper = ca.vec(ca.triu(self.hessian).nz[:])
-        return functions | {"hessian": ca.Function("hessian", [*plain, self.weight, self.multipliers], [upper], options)}
+        return functions | {
+            "hessian": ca.Function("hessian", [*plain, self.weight, self.multipliers], [upper], options)
+        }
 
 
 class Ipopt:
@@ -80,7 +82,9 @@ class Ipopt:
             for name, function in block.sparse.items():
                 parts[name].append(ca.vec(function.map(count)(*arguments[: function.n_in()])))
             rows, columns = _entries(block.jacobian)
-            where["jacobian"].append(np.array([used_rows + height * np.arange(count)[:, None] + rows, places[:, columns]]))
+            where["jacobian"].append(
+                np.array([used_rows + height * np.arange(count)[:, None] + rows, places[:, columns]])
+            )
             where["hessian"].append(np.sort([places[:, local] for local in _entries(ca.triu(block.hessian))], axis=0))
             where["gradient"].append(np.array([places, 0 * places]))
             used_data, used_rows = used_data + count * width, used_rows + count * height

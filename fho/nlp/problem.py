@@ -24,7 +24,9 @@ class Problem:
         self.guess = np.array([quantity.nominal for quantity in self.quantities])
         self.lower = np.array([quantity.min for quantity in self.quantities])
         self.upper = np.array([quantity.max for quantity in self.quantities])
-        self.typical = np.array([abs(q.nominal) or q.sd or self._size(name, q) for name, q in zip(self.names, self.quantities, strict=True)])
+        self.typical = np.array(
+            [abs(q.nominal) or q.sd or self._size(name, q) for name, q in zip(self.names, self.quantities, strict=True)]
+        )
         self.floor = self.typical * np.where(self.guess, 0.01, 1.0)  # below this, an unknown is scaled as if it were 0
         self.bound_multipliers = np.zeros(len(found))
         self.curvature = 1.0  # the largest second derivative of the cost in the scaled unknowns
@@ -74,7 +76,9 @@ class Problem:
     def head(self, trajectory: Trajectory, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scaled variables and the data of a trajectory's head block."""
         scale = np.concatenate([self.scale[own], trajectory.scale])
-        return np.concatenate([self.values[own], trajectory.initial]) / scale, np.concatenate([trajectory.packed, scale])
+        return np.concatenate([self.values[own], trajectory.initial]) / scale, np.concatenate(
+            [trajectory.packed, scale]
+        )
 
     def z_scale(self, trajectory: Trajectory, own: np.ndarray) -> np.ndarray:
         return np.concatenate([trajectory.scale, self.scale[own[trajectory.template.constants]]])

@@ -49,7 +49,12 @@ class FhoIpopt:
         return True
 
     def solve(
-        self, model: pyo.Block, tee: bool = False, options: Mapping[str, Any] | None = None, load_solutions: bool = True, **_: Any
+        self,
+        model: pyo.Block,
+        tee: bool = False,
+        options: Mapping[str, Any] | None = None,
+        load_solutions: bool = True,
+        **_: Any,
     ) -> SolverResults:
         started = time.perf_counter()
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
@@ -60,7 +65,9 @@ class FhoIpopt:
         variables = list(ComponentSet(v for e in expressions for v in identify_variables(e, include_fixed=False)))
         for variable in variables:
             if not variable.is_continuous():
-                raise InputError(f"fho_ipopt solves continuous problems, and {variable.name} is discrete. Fix or relax it.")
+                raise InputError(
+                    f"fho_ipopt solves continuous problems, and {variable.name} is discrete. Fix or relax it."
+                )
         scaling = model.component("scaling_factor") or {}
         x_scale, g_scale = (np.array([scaling.get(c, 1.0) for c in group], float) for group in (variables, constraints))
         walk, x = Translator(), ca.SX.sym("x", len(variables))
@@ -69,7 +76,9 @@ class FhoIpopt:
         nlp = {
             "x": x,
             "f": ca.densify(ca.SX(sign * walk(objectives[0].expr) if objectives else 0)),
-            "g": ca.densify(column(walk(c.body) * scale for c, scale in zip(constraints, g_scale.tolist(), strict=True))),
+            "g": ca.densify(
+                column(walk(c.body) * scale for c, scale in zip(constraints, g_scale.tolist(), strict=True))
+            ),
         }
         chosen = {"print_level": 5 * tee, "honor_original_bounds": "yes", **self.options, **(options or {})}
         (lbx, ubx), (lbg, ubg) = _bounds(variables) * x_scale, _bounds(constraints) * g_scale

@@ -30,7 +30,9 @@ class Reduction:
         return float(np.vdot(residuals, residuals)) / 2
 
 
-def reduce_samples(samples: Samples, weights: np.ndarray, edges: np.ndarray, measurements: int, readings: int) -> Reduction:
+def reduce_samples(
+    samples: Samples, weights: np.ndarray, edges: np.ndarray, measurements: int, readings: int
+) -> Reduction:
     element, tau = mesh.locate(edges, samples.t)
     design = basis(tau)
     if readings > DEGREE + 1:

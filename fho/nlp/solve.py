@@ -94,7 +94,10 @@ def _predict(problem: Problem, effort: Effort) -> bool:
 def _newton(problem: Problem, effort: Effort) -> bool:
     previous = 1.0
     for count in range(8):
-        lower, upper = (problem.lower - problem.values) / problem.scale, (problem.upper - problem.values) / problem.scale
+        lower, upper = (
+            (problem.lower - problem.values) / problem.scale,
+            (problem.upper - problem.values) / problem.scale,
+        )
         try:
             quadratic = Quadratic(problem, exact=True)
             step = quadratic.step(lower, upper)
@@ -145,7 +148,7 @@ def _verify(problem: Problem, tightness: float, attempt: int) -> tuple[Solution 
         raise SolveError("a rate or a measurement has no finite slope at the solution") from None
     for trajectory, spread in zip(problem.trajectories, posterior.spreads, strict=True):
         errors = spread.errors()
-        trajectory.errors = np.maximum(trajectory.errors, errors ** 1.25 / 2)
+        trajectory.errors = np.maximum(trajectory.errors, errors**1.25 / 2)
         if errors.max() > 1 and attempt < MAX_ROUNDS // 2 and len(errors) < MAX_ELEMENTS_FOR_SDS:
             trajectory.remesh(mesh.split(trajectory.edges, 2 * errors))
             adapt(trajectory, tightness)

@@ -1,5 +1,7 @@
 """Where to start: at the guesses, at kinetics fitted to an observer's rates, and scattered around both."""
 
+from functools import lru_cache
+
 import casadi as ca
 import numpy as np
 from scipy.optimize import least_squares
@@ -12,7 +14,6 @@ from fho.observers.asymptotic import Asymptotic, Observed
 from fho.process.balances import Process
 from fho.process.symbolic import Batch
 from fho.runs.evidence import Evidence, Samples
-from functools import lru_cache
 
 OBSERVED_POINTS = 24
 
@@ -103,7 +104,9 @@ def _fit_kinetics(observer: Asymptotic, history: list[Observed], evidence: Evide
         return np.concatenate([np.arcsinh(misfit).ravel(), pull * logarithms])
 
     with np.errstate(all="ignore"):
-        fit = least_squares(residuals, np.zeros(len(names)), method="lm", ftol=1e-3, x_scale=1.0, max_nfev=60 * len(names))
+        fit = least_squares(
+            residuals, np.zeros(len(names)), method="lm", ftol=1e-3, x_scale=1.0, max_nfev=60 * len(names)
+        )
     return dict(zip(names, values(fit.x).tolist(), strict=True))
 
 
@@ -139,8 +142,12 @@ def _rough_misfit(trajectory: Trajectory) -> float:
     samples, constants = horizon.samples[kept], trajectory.constants
     times = np.append(samples.t, horizon.end)
     scale = np.where(trajectory.initial != 0, np.abs(trajectory.initial), trajectory.scale)
-    states = trajectory.integrator.run(trajectory.initial, constants, horizon.schedule, horizon.start, times, scale, 1e-4)
-    readings = trajectory.template.measured(len(times), times[:, None], states, constants, horizon.schedule.signals_at(times)[0])[0]
+    states = trajectory.integrator.run(
+        trajectory.initial, constants, horizon.schedule, horizon.start, times, scale, 1e-4
+    )
+    readings = trajectory.template.measured(
+        len(times), times[:, None], states, constants, horizon.schedule.signals_at(times)[0]
+    )[0]
     with np.errstate(all="ignore"):
         residuals = (readings[np.arange(len(samples)), samples.channel] - samples.values) / samples.sd
         return trajectory.process.trust(constants) ** 2 * float(strides[kept] @ residuals**2) / 2

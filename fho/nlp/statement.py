@@ -40,7 +40,9 @@ class Statement:
         f = process.formulation
         read = process.needs(*(measurement.expression for measurement in f.measurements.values()))
         # A sample at the very end of an element sees the inputs that begin there, and so needs a reading of its own.
-        self.readings = DEGREE + 1 + bool(read & f.inputs.keys() or len(process.signals) > len(f.inputs) + len(process.flows))
+        self.readings = (
+            DEGREE + 1 + bool(read & f.inputs.keys() or len(process.signals) > len(f.inputs) + len(process.flows))
+        )
 
     @property
     def unknowns(self) -> tuple[str, ...]:

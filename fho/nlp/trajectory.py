@@ -95,7 +95,9 @@ class Trajectory:
             dropped = int(self.edges[1:].searchsorted(horizon.start))
             self.edges = np.concatenate([[horizon.start], self.edges[dropped + 1 :]])
             self.nodes = np.concatenate([np.tile(self.initial, (1, DEGREE, 1)), self.nodes[dropped + 1 :]])
-            self.walk, self.multipliers = (np.concatenate([0 * x[:1], x[dropped + 1 :]]) for x in (self.walk, self.multipliers))
+            self.walk, self.multipliers = (
+                np.concatenate([0 * x[:1], x[dropped + 1 :]]) for x in (self.walk, self.multipliers)
+            )
             self.errors = self.errors[dropped:]
         self.horizon, self.weights = horizon, 1 / horizon.samples.sd
         points = np.concatenate([edges[edges > horizon.start], horizon.fixed, [horizon.start, horizon.end]])
@@ -176,7 +178,9 @@ class Trajectory:
         """The state at τ = 0, after the event."""
         if not self.process.events:
             return entering
-        return self.integrator.jump(len(entering), self.edges[:-1, None], entering, self.constants, self.levels, self.moved)[0]
+        return self.integrator.jump(
+            len(entering), self.edges[:-1, None], entering, self.constants, self.levels, self.moved
+        )[0]
 
     @property
     def polynomials(self) -> np.ndarray:
@@ -203,7 +207,9 @@ class Trajectory:
 
     def shoot(self, tolerance: float) -> Shot:
         """Integrate from the present unknowns and drift, and see how well the mesh can follow."""
-        inside = self.integrate(self._times(_TAUS[1:]).ravel(), tolerance).reshape(len(self.lengths), len(_TAUS) - 1, -1)
+        inside = self.integrate(self._times(_TAUS[1:]).ravel(), tolerance).reshape(
+            len(self.lengths), len(_TAUS) - 1, -1
+        )
         opening = self.opening(np.concatenate([self.initial[None], inside[:-1, -1]]))
         path = np.concatenate([opening[:, None], inside], axis=1)
         local = np.abs(path).max(axis=1)

@@ -76,4 +76,6 @@ def _apply(node: Any, arguments: list[Any]) -> Any:
     if isinstance(node, nodes.RangedExpression):
         below, above = (ca.lt if strict else ca.le for strict in node.strict)
         return ca.logic_and(below(*arguments[:2]), above(*arguments[1:]))
-    raise InputError(f"fho_ipopt cannot differentiate {type(node).__name__} in {str(node)[:80]}. Write it algebraically.")
+    raise InputError(
+        f"fho_ipopt cannot differentiate {type(node).__name__} in {str(node)[:80]}. Write it algebraically."
+    )
