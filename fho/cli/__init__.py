@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from fho.cli import compare, estimate, example, monitor, replay, simulate
+from fho.cli import calibrate, compare, estimate, example, monitor, replay, simulate
 from fho.errors import InputError, SolveError
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ for command in (
     estimate.estimate,
     simulate.simulate,
     compare.compare,
+    calibrate.calibrate,
     monitor.monitor,
     replay.replay,
     example.example,

@@ -132,9 +132,8 @@ class FullHorizon(Estimator):
     def fit(self) -> Fit:
         if self.solution is None:
             return self._without_solution()
-        trajectory = self.solution.problem.trajectories[0]
-        unknowns, correlation, warnings = verdict.unknowns(self.solution)
-        warnings += [*verdict.misfit(trajectory), *verdict.negative_species(trajectory), *self.warnings()]
+        unknowns, correlation, warnings = verdict.of_run(self.solution)
+        warnings += self.warnings()
         return Fit(
             True, self.effort.total, self.solution.cost, None, tuple(warnings), unknowns, correlation, self._belief
         )
@@ -142,11 +141,7 @@ class FullHorizon(Estimator):
     def _without_solution(self) -> Fit:
         problem, names = self.fitting.good.problem if self.fitting.good else None, self.process.unknowns
         values = problem.values[: len(names)] if problem else self.process.nominal(names)
-        failure = (
-            f"The solve failed: {self.fitting.failure}. The numbers are {'a prediction' if problem else 'the guesses'}, "
-            "not estimates. Try guesses nearer the truth, an sd or min and max for each, or fewer unknowns, and run "
-            "`fho check` on the formulation and the run."
-        )
+        failure = verdict.failure(self.fitting.failure, "a prediction" if problem else "the guesses")
         unknowns = {name: (float(value), None) for name, value in zip(names, values, strict=True)}
         warnings = () if self._waiting else (failure,)
         return Fit(False, self.effort.total, warnings=warnings, unknowns=dict(unknowns), belief=self._belief)

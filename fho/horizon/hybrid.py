@@ -12,7 +12,7 @@ A₀ = −B for any partition. In x₂ = Z₂ − (1 − δ) A₀ Z₁, equation
 The first term is ½ δ² χ². At δ = 1 this is the full horizon, and at δ = 0 the asymptotic observer.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
@@ -61,7 +61,7 @@ class Blended(Process):
         self.quantities |= dict.fromkeys((*partition.gases, DELTA), Quantity(value=0.0))
         self.key += f" {partition.measured} {partition.matrix.tolist()}"
 
-    def corrected(self, state: Sequence[Any], delta: Any, y: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    def corrected(self, state: Iterable[Any], delta: Any, y: Iterable[Any]) -> tuple[list[Any], list[Any]]:
         """(Z₁, ξ̂₂), where the rates are taken, and (ξ̂₁, ξ̂₂), the estimate."""
         partition, values = self.partition, dict(zip(self.states, state, strict=True))
         gaps = [measured - values[name] for name, measured in zip(partition.measured, y, strict=True)]

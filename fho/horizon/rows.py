@@ -79,5 +79,5 @@ def unfitted_columns(process: Process, schedule: Schedule, times: np.ndarray) ->
             break
         except SolveError:
             count //= 2
-    unknown = np.full(np.shape(start.covariance), np.nan)
+    unknown = np.full((len(start.state) + len(start.constants),) * 2, np.nan)
     return outputs_of(process).columns(times, states, start.constants, schedule.signals_at(times)[0], unknown)

@@ -1,5 +1,7 @@
 """What a solution says of its unknowns, and every reason not to take it at its word."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fho.nlp.search import chi_square_limit
@@ -8,17 +10,31 @@ from fho.nlp.trajectory import Trajectory
 
 MISFIT_CHANCE = 1e-3
 
+Estimates = dict[str, tuple[float, float | None]]  # value and sd, by name
+
+
+def failure(cause: str, instead: str) -> str:
+    return (
+        f"The solve failed: {cause}. The numbers are {instead}, not estimates. Try guesses nearer the truth, an sd or "
+        "min and max for each, or fewer unknowns, and run `fho check` on the formulation and the run."
+    )
+
 
 def label(trajectory: Trajectory, name: str) -> str:
     return name if name in trajectory.process.formulation.parameters else f"the initial {name}"
 
 
-def unknowns(solution: Solution, run: int = 0) -> tuple[dict[str, tuple[float, float | None]], np.ndarray, list[str]]:
-    """One run's unknowns with their sds, their correlations, and a warning for each that the data do not fix."""
-    problem, posterior = solution.problem, solution.posterior
-    trajectory = problem.trajectories[run]
-    declared = trajectory.process.formulation.quantities
-    places = [i for i in problem.places[run].tolist() if problem.names[i] in declared]
+def of_run(solution: Solution, run: int = 0) -> tuple[Estimates, np.ndarray, list[str]]:
+    """The `unknowns` that one run's formulation declares, with every warning on that run."""
+    problem, trajectory = solution.problem, solution.problem.trajectories[run]
+    places = [i for i in problem.places[run].tolist() if problem.names[i] in trajectory.process.formulation.quantities]
+    estimates, correlation, warnings = unknowns(solution, places, run)
+    return estimates, correlation, [*warnings, *misfit(trajectory), *negative_species(trajectory)]
+
+
+def unknowns(solution: Solution, places: Sequence[int], run: int = 0) -> tuple[Estimates, np.ndarray, list[str]]:
+    """Some unknowns with their sds, their correlations, and a warning for each that the data do not fix."""
+    problem, posterior, trajectory = solution.problem, solution.posterior, solution.problem.trajectories[run]
     sds, on_bound, correlation = posterior.sds, problem.on_bound, posterior.correlation
     estimates, warnings, blind = {}, [], []
     for i in places:

@@ -10,7 +10,7 @@ from fho.nlp.solve import Solution
 
 @dataclass(frozen=True)
 class Arrival:
-    """For d = unknowns − centre: the start is state + reach · d, at a cost of constant + gradient · d + ½ dᵀ information d."""
+    """With d = unknowns − centre: the start state + reach · d costs constant + gradient · d + ½ dᵀ information d."""
 
     centre: np.ndarray
     state: np.ndarray
@@ -70,6 +70,6 @@ def _eliminate_drift(
     coupling = np.linalg.solve(root, cost[kept:, :kept])
     noise = np.linalg.solve(root, leaving[:, kept:].T).T
     factor = np.zeros((size, nx))
-    factor[:nx] = np.linalg.qr(noise[:nx].T, mode="r").T
+    factor[:nx] = np.linalg.qr(noise[:nx].T).R.T
     reduced = block_diag(cost[:kept, :kept] - coupling.T @ coupling, np.eye(nx))
     return reduced, np.hstack([leaving[:, :kept] - noise @ coupling, factor])

@@ -16,7 +16,7 @@ class Problem:
     def __init__(self, trajectories: Sequence[Trajectory], places: Sequence[np.ndarray] | None = None) -> None:
         self.trajectories = list(trajectories)
         self.places = list(places or [np.arange(trajectories[0].template.na)])
-        found = {}
+        found: dict[int, tuple[str, Quantity]] = {}
         for trajectory, own in self:
             found |= dict(zip(own.tolist(), trajectory.statement.quantities.items(), strict=True))
         self.names = [found[i][0] for i in range(len(found))]

@@ -7,7 +7,7 @@ from fho.process.integration import FORCING_TERMS
 
 DEGREE = FORCING_TERMS  # collocation points per element: drift is a polynomial through them
 
-POINTS = (np.sort((Legendre.basis(DEGREE) - Legendre.basis(DEGREE - 1)).roots()) + 1) / 2
+POINTS = (np.sort((Legendre.basis(DEGREE) - Legendre.basis(DEGREE - 1)).roots().real) + 1) / 2
 POINTS[-1] = 1.0
 NODES = np.concatenate([[0.0], POINTS])
 

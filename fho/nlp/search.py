@@ -40,7 +40,7 @@ def search(
     found = [(incumbent.cost, incumbent.problem)] if incumbent else []
     plausible, failure = plausible_cost(problem), SolveError("no start has a finite cost and a trajectory")
     problem.restart(problem.values)
-    queue, fruitless, scatters = _ranked(problem, starts), 0, 0
+    queue, fruitless, scatters = _ranked(problem, starts), 0.0, 0
     for attempt in range(MAX_DESCENTS):
         while not queue and scatters < 2 and len(problem.values):
             scatters += 1

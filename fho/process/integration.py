@@ -75,7 +75,7 @@ class Integrator:
         edges = np.concatenate([[start], breaks, times[-1:]])
         pieces, levels = self._pieces(edges[:-1], schedule, forcing)
         volumes = schedule.volumes_at(edges[:-1])
-        events = volumes.any(axis=1)
+        events = np.count_nonzero(volumes, axis=1)
         ends = times.searchsorted(edges[1:], "right")
         self._derivative.arguments[2][:] = constants
         with warnings.catch_warnings():

@@ -1,6 +1,6 @@
 """Checks across the tables of a formulation: every name is declared once, and none depends on itself."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from graphlib import CycleError, TopologicalSorter
 
 from fho.errors import InputError, suggest
@@ -70,7 +70,7 @@ def derived(tables: Tables) -> dict[str, frozenset[str]]:
 
 def _declared(tables: Tables) -> dict[str, str]:
     declared = {"t": "time"} | ({"V": "the volume"} if tables.reactor.volume else {})
-    groups = {
+    groups: dict[str, Iterable[str]] = {
         "species": tables.species,
         "parameters": tables.parameters,
         "definitions": tables.definitions,

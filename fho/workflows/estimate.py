@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from fho.observers.estimator import Progress, stack
+from fho.observers.estimator import Fit, Progress, stack
 from fho.process.simulation import grid
 from fho.process.symbolic import ENGINE_LOCK
+from fho.process.uncertainty import Columns
 from fho.workflows.loading import Case, FormulationSource, RunSource, load_case
 from fho.workflows.methods import make_estimator
 from fho.workflows.online import Tracker
@@ -57,7 +58,7 @@ def estimate_many(
 def estimate_case(
     case: Case, method: str | None, online: bool, every: float | None = None, progress: Progress | None = None
 ) -> Result:
-    evidence, times, curves = case.evidence, case.times, None
+    evidence, times = case.evidence, case.times
     progress = progress or (lambda _: None)
     if every is not None:
         times = _with_grid(times, grid(0.0, times[-1], every, "every"))
@@ -68,20 +69,31 @@ def estimate_case(
             for k, t in enumerate(times.tolist()):
                 rows.append(tracker.advance(evidence.upto(t), t, changed=t))
                 progress((k + 1) / len(times))
-            states, fit = pd.DataFrame(stack(rows)), tracker.fit()
-        else:
-            events = evidence.schedule.event_times
-            drawn = np.r_[np.linspace(0, times[-1], DRAWN_POINTS), events, events + 1e-6 * times[-1]]
-            dense = np.union1d(times, drawn[drawn <= times[-1]]) if estimator.continuous else times
-            table = pd.DataFrame({"t": dense, **estimator.reconstruct(evidence, dense, progress)})
-            states, fit = table.iloc[dense.searchsorted(times)].reset_index(drop=True), estimator.fit()
-            curves = table if estimator.continuous else None
-    formulation = case.everything.formulation
+            return result_of(case, estimator.name, tracker.fit(), stack(rows), times, times, online=True)
+        computed = drawn_times(case, times) if estimator.continuous else times
+        columns = estimator.reconstruct(evidence, computed, progress)
+        return result_of(case, estimator.name, estimator.fit(), columns, computed, times)
+
+
+def drawn_times(case: Case, times: np.ndarray) -> np.ndarray:
+    """These, and enough others for a smooth curve with a step at each event."""
+    events = case.evidence.schedule.event_times
+    drawn = np.r_[np.linspace(0, times[-1], DRAWN_POINTS), events, events + 1e-6 * times[-1]]
+    return np.union1d(times, drawn[drawn <= times[-1]])
+
+
+def result_of(
+    case: Case, method: str, fit: Fit, columns: Columns, computed: np.ndarray, times: np.ndarray, online: bool = False
+) -> Result:
+    """`columns` are at the `computed` times. Those that are not among `times` serve only to draw."""
+    table, formulation = pd.DataFrame({"t": computed, **columns}), case.everything.formulation
+    states = table.iloc[computed.searchsorted(times)].reset_index(drop=True)
     samples = fitted_samples(case.everything, states, fit, case.held_out)
-    summary = summarise(formulation, estimator.name, bool(online), fit, samples, case.held_out, case.warnings)
+    summary = summarise(formulation, method, online, fit, samples, case.held_out, case.warnings)
+    curves = None if computed is times else table
     return Result(
         formulation, case.run.name, states, summary, samples, correlation_table(fit), curves,
-        belief=fit.belief, schedule=evidence.schedule,
+        belief=fit.belief, schedule=case.evidence.schedule,
     )  # fmt: skip
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from fho.runs.run import Run
 from fho.workflows.methods import check_methods
 
 FormulationSource = Formulation | str | PathLike[str] | Mapping[str, Any]
-RunSource = str | PathLike[str] | pd.DataFrame
+RunSource: TypeAlias = str | PathLike[str] | pd.DataFrame
 
 
 def load_formulation(source: FormulationSource, *overlays: Mapping[str, Any] | None) -> Formulation:

@@ -28,7 +28,7 @@ def json_text(content: Any) -> str:
     return json.dumps(content, indent=2, allow_nan=False) + "\n"
 
 
-def run_folders(runs: Sequence[str | PathLike[str]]) -> list[str]:
+def run_folders(runs: Sequence[str | PathLike[str]], reserved: Sequence[str] = ()) -> list[str]:
     """A distinct folder name for each run: its own name, with its parent's or a number where names repeat."""
     paths = [Path(run).resolve() for run in runs]
     short = [path.name if path.is_dir() else path.stem for path in paths]
@@ -37,8 +37,8 @@ def run_folders(runs: Sequence[str | PathLike[str]]) -> list[str]:
     ]
     names: list[str] = []
     for name in long:
-        taken = {other.casefold() for other in names}
-        numbered = (f"{name}-{k}" if k > 1 else name for k in range(1, len(runs) + 2))
+        taken = {other.casefold() for other in (*names, *reserved)}
+        numbered = (f"{name}-{k}" if k > 1 else name for k in range(1, len(runs) + len(reserved) + 2))
         names.append(next(candidate for candidate in numbered if candidate.casefold() not in taken))
     return names
 

@@ -67,11 +67,6 @@ def summarise(
     warnings: Collection[str] = (),
 ) -> dict[str, Any]:
     estimates = {name: interval(formulation, name, *estimate) for name, estimate in fit.unknowns.items()}
-    measurements = {}
-    for name in formulation.measurements:
-        own = samples[samples["measurement"] == name]
-        rmse = finite(np.sqrt(((own["value"] - own["fitted"]) ** 2).mean()))
-        measurements[name] = {"held_out": name in held_out, "samples": len(own), "rmse": rmse}
     return {
         "format": FORMAT,
         "method": method,
@@ -83,8 +78,17 @@ def summarise(
         "warnings": [*fit.warnings, *_outliers(samples), *warnings],
         "initial": {name: entry for name, entry in estimates.items() if name not in formulation.parameters},
         "parameters": {name: entry for name, entry in estimates.items() if name in formulation.parameters},
-        "measurements": measurements,
+        "measurements": scores(samples, formulation, held_out),
     }
+
+
+def scores(samples: pd.DataFrame, formulation: Formulation, held_out: Collection[str]) -> dict[str, dict[str, Any]]:
+    found = {}
+    for name in formulation.measurements:
+        own = samples[samples["measurement"] == name]
+        rmse = finite(np.sqrt(((own["value"] - own["fitted"]) ** 2).mean()))
+        found[name] = {"held_out": name in held_out, "samples": len(own), "rmse": rmse}
+    return found
 
 
 def _outliers(samples: pd.DataFrame) -> list[str]:

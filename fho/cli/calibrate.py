@@ -1,0 +1,42 @@
+from typing import Annotated
+
+from typer import Exit, Option
+
+from fho.cli import options
+from fho.cli.terminal import progress_bar, say, show_table, warn
+
+
+def calibrate(
+    formulation: options.FormulationPath,
+    runs: options.RunPaths,
+    hold_out: options.HoldOut = None,
+    profile: Annotated[bool, Option("--profile", help="Add profile-likelihood intervals.")] = False,
+    no_report: Annotated[bool, Option("--no-report", help="Do not write report.html.")] = False,
+    settings: options.Settings = None,
+    out: options.Out = options.OUT,
+    jobs: options.Jobs = 1,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Fit shared parameters to many runs: calibrated.toml, ready for the next batch."""
+    from fho.workflows.calibrate import calibrate as run
+    from fho.workflows.output import check_folder
+
+    loaded = options.load(formulation, settings)
+    check_folder(out)
+    with progress_bar("Calibrating") as progress:
+        calibration = run(loaded, runs, hold_out, profile, jobs, scheduler, progress)
+    calibration.save(out, report=not no_report)
+    summary = calibration.summary
+    outcome = f"converged, cost {summary['cost']:.4g}" if summary["converged"] else "FAILED"
+    say(f"{len(runs)} run{'s' * (len(runs) > 1)}: {outcome}")
+    keys = ["value", "sd", "lower", "upper", *["profile_lower", "profile_upper"] * profile]
+    entries = [(name, name, entry) for name, entry in summary["parameters"].items()]
+    entries += [(f"{x} in {run}", x, e) for run, own in summary["runs"].items() for x, e in own["parameters"].items()]
+    units = {name: parameter.unit for name, parameter in loaded.parameters.items()}
+    show_table(
+        ("", *keys, "unit"), [(label, *map(entry.get, keys), units.get(name, "")) for label, name, entry in entries]
+    )
+    warn(summary["warnings"])
+    say(f"Results are in {out}.")
+    if not summary["converged"]:
+        raise Exit(1)

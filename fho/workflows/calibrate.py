@@ -1,0 +1,210 @@
+"""Parameters from many runs at once."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fho.errors import InputError, SolveError
+from fho.horizon import verdict
+from fho.horizon.joint import fit_jointly, joint_problem
+from fho.horizon.rows import columns_at, final_belief, unfitted_columns
+from fho.nlp.descent import settle
+from fho.nlp.problem import Problem
+from fho.nlp.profile import Profile
+from fho.nlp.profile import profile as profile_of
+from fho.nlp.solve import Effort, Solution, solve
+from fho.observers.estimator import Fit, Progress
+from fho.process.formulation import Formulation
+from fho.process.symbolic import ENGINE_LOCK
+from fho.process.tables import Quantity
+from fho.workflows.calibrated import calibrated, toml_text
+from fho.workflows.estimate import drawn_times, result_of
+from fho.workflows.loading import Case, FormulationSource, RunSource, load_case, load_formulation
+from fho.workflows.output import json_text, run_folders, write_files
+from fho.workflows.parallel import check_workers, run_all
+from fho.workflows.result import Result
+from fho.workflows.summary import FORMAT, interval, scores
+
+METHOD = "full-horizon"
+OWN_FILES = ("calibrated.toml", "summary.json", "report.html")
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration:
+    """`summary` is summary.json, and `runs` has each run's result under the name of its folder.
+
+    `formulation` is calibrated.toml, ready for the next batch; it is None if the solve failed.
+    """
+
+    given: Formulation
+    formulation: Formulation | None
+    summary: dict[str, Any]
+    runs: dict[str, Result]
+    correlation: pd.DataFrame | None  # among the shared parameters
+    profiles: dict[str, Profile]
+
+    def __repr__(self) -> str:
+        outcome = "converged" if self.summary["converged"] else "NOT converged"
+        return f"<Calibration on {len(self.runs)} runs: {outcome}, {len(self.summary['warnings'])} warnings>"
+
+    def save(self, folder: str | PathLike[str], report: bool = True) -> Path:
+        """Write calibrated.toml, summary.json, report.html and a subfolder for each run."""
+        from fho.report.calibrate import render
+
+        files = {"summary.json": json_text(self.summary), "report.html": None}
+        if report:
+            files["report.html"] = render(self.given, self.summary, self.correlation, self.profiles)
+        if self.formulation is not None:  # a failure leaves an earlier calibration in place
+            files["calibrated.toml"] = toml_text(self.formulation.content, self.given.origin)
+        for name, result in self.runs.items():
+            result.save(Path(folder) / name, report)
+        return write_files(folder, files)
+
+
+def calibrate(
+    formulation: FormulationSource,
+    runs: Iterable[RunSource] | RunSource,
+    hold_out: Iterable[str] | str | None = (),
+    profile: bool = False,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Calibration:
+    """Fit one NLP to all the runs: shared parameters, and each run's initial state and `per_run` parameters.
+
+    `profile` adds profile-likelihood intervals for the shared parameters, which `jobs` or a `scheduler` share out.
+    A failed solve is marked in the summary.
+    """
+    check_workers(jobs, scheduler)
+    given, report = load_formulation(formulation), progress or (lambda _: None)
+    sources = [runs] if isinstance(runs, str | PathLike | pd.DataFrame) else list(runs)
+    if not sources:
+        raise InputError("calibrate needs at least one run.")
+    paths = [Path(source).resolve() for source in sources if isinstance(source, str | PathLike)]
+    for path in {path for path in paths if paths.count(path) > 1}:
+        raise InputError(f"{path}: the run is given twice, and would count twice. Give it once.")
+    cases = [load_case(given, source, hold_out) for source in sources]
+    labels = [f"run-{k}" if isinstance(run, pd.DataFrame) else run for k, run in enumerate(sources, start=1)]
+    names = run_folders(labels, reserved=OWN_FILES)
+    shared, warnings = _shared(given, dict(zip(names, cases, strict=True)))
+    effort, share = Effort(), 0.3 if profile else 1.0
+    with ENGINE_LOCK:
+        problem, solution = _problem(cases, shared), None
+        try:
+            solution = fit_jointly(problem, [case.evidence for case in cases], effort, lambda x: report(share * x))
+        except SolveError as error:
+            warnings.insert(0, verdict.failure(str(error), "the guesses"))
+        results = {name: _result(problem, solution, k, cases[k], effort) for k, name in enumerate(names)}
+    estimates: dict[str, tuple[float, float | None]] = {name: (q.nominal, None) for name, q in shared.items()}
+    correlation, profiles = None, {}
+    if solution is not None:
+        estimates, matrix, doubts = verdict.unknowns(solution, range(len(shared)))
+        correlation, warnings = pd.DataFrame(matrix, list(shared), list(shared)), doubts + warnings
+        if profile:
+            work = partial(_profile, cases, shared, solution.problem.values)
+            found = run_all(work, range(len(shared)), jobs, scheduler, lambda x: report(share + (1 - share) * x))
+            profiles = dict(zip(shared, found, strict=True))
+    parameters = {name: interval(given, name, *estimate) for name, estimate in estimates.items()}
+    for name, found_profile in profiles.items():
+        parameters[name] |= {"profile_lower": found_profile.lower, "profile_upper": found_profile.upper}
+        warnings += _profile_warnings(name, found_profile)
+    warnings += [f"{name}: {w}" for name, run in results.items() for w in run.summary["warnings"] if w not in warnings]
+    summary = {
+        "format": FORMAT,
+        "method": METHOD,
+        "online": False,
+        "converged": solution is not None,
+        "iterations": effort.total,
+        "cost": solution.cost if solution else None,
+        "delta": None,
+        "warnings": warnings,
+        "initial": {},
+        "parameters": parameters,
+        "measurements": scores(pd.concat([result.samples for result in results.values()]), given, cases[0].held_out),
+        "runs": {name: _own_part(result.summary, shared) for name, result in results.items()},
+    }
+    learnt = (
+        calibrated(given, parameters, [run["parameters"] for run in summary["runs"].values()]) if solution else None
+    )
+    return Calibration(given, learnt, summary, results, correlation, profiles)
+
+
+def _shared(given: Formulation, cases: Mapping[str, Case]) -> tuple[dict[str, Quantity], list[str]]:
+    """The parameters that the runs share, with the formulation's priors, and a warning where a run states others."""
+    shared: dict[str, Quantity] = {}
+    warnings = []
+    for name, parameter in given.parameters.items():
+        own = {run: case.evidence.formulation.parameters[name] for run, case in cases.items()}
+        own = {run: stated for run, stated in own.items() if stated.estimated and not stated.per_run}
+        if own and parameter.estimated:
+            shared[name] = parameter
+            if differing := [run for run, stated in own.items() if stated != parameter]:
+                warnings.append(
+                    f"{name} is shared, so the formulation's guess, sd and bounds hold and not those in the run.toml "
+                    f"of {', '.join(differing)}. Give it per_run = true if the runs differ."
+                )
+    if not any(parameter.estimated for parameter in given.parameters.values()):
+        raise InputError(
+            f"{given.origin}: no parameter has a guess, so there is nothing to calibrate. Give one a guess."
+        )
+    return shared, warnings
+
+
+def _problem(cases: Sequence[Case], shared: Mapping[str, Quantity]) -> Problem:
+    return joint_problem([case.evidence for case in cases], [float(case.times[-1]) for case in cases], shared)
+
+
+def _result(problem: Problem, solution: Solution | None, run: int, case: Case, effort: Effort) -> Result:
+    times, process = drawn_times(case, case.times), problem.trajectories[run].process
+    if solution is None:
+        guesses: dict[str, tuple[float, float | None]] = {
+            x: (process.quantities[x].nominal, None) for x in process.unknowns
+        }
+        fit = Fit(False, effort.total, unknowns=guesses)
+        return result_of(case, METHOD, fit, unfitted_columns(process, case.evidence.schedule, times), times, case.times)
+    unknowns, correlation, warnings = verdict.of_run(solution, run)
+    cost = solution.shots[run].cost
+    fit = Fit(True, effort.total, cost, None, tuple(warnings), unknowns, correlation, final_belief(solution, run))
+    return result_of(case, METHOD, fit, columns_at(solution, times, run), times, case.times)
+
+
+def _own_part(summary: Mapping[str, Any], shared: Mapping[str, Quantity]) -> dict[str, Any]:
+    own = {name: entry for name, entry in summary["parameters"].items() if name not in shared}
+    return {
+        "cost": summary["cost"],
+        "initial": summary["initial"],
+        "parameters": own,
+        "measurements": summary["measurements"],
+    }
+
+
+def _profile(cases: Sequence[Case], shared: Mapping[str, Quantity], values: np.ndarray, index: int) -> Profile:
+    """A solution does not travel between processes, so each finds it again from its values."""
+    z = NormalDist().inv_cdf((1 + cases[0].evidence.formulation.estimator.confidence) / 2)
+    with ENGINE_LOCK:
+        problem = _problem(cases, shared)
+        problem.place(values)
+        try:
+            settle(problem, 1.0)
+            return profile_of(solve(problem, Effort()), index, z)
+        except SolveError:
+            return Profile(None, None, {}, complete=False)
+
+
+def _profile_warnings(name: str, profile: Profile) -> list[str]:
+    warnings = []
+    if not profile.complete:
+        warnings.append(f"The profile of {name} lacks an end, because a solve on the way failed. Give it min and max.")
+    elif open_ends := [side for side, end in (("lower", profile.lower), ("upper", profile.upper)) if end is None]:
+        warnings.append(f"The data set no {' or '.join(open_ends)} limit on {name}, whatever its sd suggests.")
+    if profile.rises and min(profile.rises.values()) < -0.1:
+        better = min(profile.rises, key=profile.rises.__getitem__)
+        warnings.append(f"The profile found a better fit near {name} = {better:.4g}. Calibrate again with that guess.")
+    return warnings

@@ -1,0 +1,72 @@
+"""calibrated.toml: the formulation with what a calibration has learnt as its guesses and priors."""
+
+import tomllib
+from collections.abc import Mapping, MutableMapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
+from tomlkit.items import InlineTable
+
+from fho.process.formulation import Formulation
+
+Entry = Mapping[str, Any]  # of summary.json: value and sd
+
+
+def calibrated(
+    formulation: Formulation, shared: Mapping[str, Entry], runs: Sequence[Mapping[str, Entry]]
+) -> Formulation:
+    """A parameter without an sd, being on a bound or undetermined, keeps the prior that it had, or none."""
+    learnt = {name: {"guess": entry["value"], "sd": entry["sd"]} for name, entry in shared.items()}
+    for name, parameter in formulation.parameters.items():
+        if parameter.per_run and parameter.estimated and (entries := [run[name] for run in runs if name in run]):
+            learnt[name] = _next_run(entries)
+    for name, entry in learnt.items():
+        quantity, sd = formulation.parameters[name], entry.pop("sd")
+        digits = 6 + (max(int(np.log10(abs(entry["guess"]) / sd)), 0) if sd and entry["guess"] else 0)
+        entry["guess"] = min(max(float(f"{entry['guess']:.{digits}g}"), quantity.min), quantity.max)
+        entry |= {"sd": float(f"{sd:.6g}")} if sd else {}
+    return Formulation.load(formulation.overlaid({"parameters": learnt}).content)
+
+
+def _next_run(entries: Sequence[Entry]) -> dict[str, float | None]:
+    """The mean over runs, with the sd of a further run about it. One run says nothing of that spread."""
+    values, sds = [entry["value"] for entry in entries], [entry["sd"] for entry in entries]
+    if len(values) < 2 or None in sds:
+        return {"guess": float(np.mean(values)), "sd": None}
+    # The scatter includes each fit's own error, and a few runs may scatter less than that by chance.
+    variance = max(float(np.var(values, ddof=1)), float(np.mean(np.square(sds))))
+    return {"guess": float(np.mean(values)), "sd": float(np.sqrt(variance * (1 + 1 / len(values))))}
+
+
+def toml_text(content: dict[str, Any], original: str) -> str:
+    """`content` as TOML, in the layout and with the comments of the file at `original` if there is one."""
+    try:
+        document = tomlkit.parse(Path(original).read_text(encoding="utf-8-sig"))
+        _match(document, content)
+        if tomllib.loads(text := tomlkit.dumps(document)) == content:
+            return text
+    except (OSError, ValueError, TOMLKitError):
+        pass
+    return tomlkit.dumps(content)
+
+
+def _match(table: MutableMapping[str, Any], content: Mapping[str, Any]) -> None:
+    for key in table.keys() - content.keys():
+        del table[key]
+    for key, value in content.items():
+        if isinstance(value, dict) and isinstance(old := table.get(key), MutableMapping):
+            if isinstance(old, InlineTable) and old.keys() != value.keys():
+                table[key] = tomlkit.value(f"{{ {_inline(value)[1:-1]} }}")
+            else:
+                _match(old, value)
+        elif table.get(key) != value:
+            table[key] = tomlkit.value(_inline(value)) if key in table and isinstance(value, dict) else value
+
+
+def _inline(content: Mapping[str, Any]) -> str:
+    table = tomlkit.inline_table()
+    table.update(content)
+    return table.as_string()
