@@ -20,12 +20,11 @@ warnings.filterwarnings("ignore", r"\s*casadi: a numpy function", FutureWarning)
 
 HORIZON = 20
 EXACT = 1e-4  # do-mpc cannot fix an initial state, so a known one gets this sd, relative to its scale
-WARM_START = {
-    "ipopt.warm_start_init_point": "yes",
-    "ipopt.mu_init": 1e-6,
-    "ipopt.warm_start_bound_push": 1e-9,
-    "ipopt.warm_start_mult_bound_push": 1e-9,
-}
+# Once the window slides, the last estimates count as this much surer than the stated sds. Of 3, 10 and 30, this gave
+# do-mpc its smallest errors.
+TRUST = 30
+# Not in do-mpc's examples. With a smaller mu_init it sticks at the HEK case's guesses.
+WARM_START = {"ipopt.warm_start_init_point": "yes", "ipopt.mu_init": 1e-3}
 
 
 class DoMpc:
@@ -57,7 +56,7 @@ class DoMpc:
         # Around the last estimates, a measured species has its measurement's sd, and anything else its prior's.
         noise = dict(zip(process.formulation["measurements"], process.noise, strict=True))
         usual = np.array([noise.get(x, stated.get(x)) for x in process.species] + [p.sd for p in process.parameters])
-        usual = np.where(np.isinf(usual), guesses, usual)
+        usual = np.where(np.isinf(usual), guesses, usual) / TRUST
         now, last = ca.vertcat(mhe._x.cat, mhe._p_est.cat), ca.vertcat(mhe._x_prev.cat, mhe._p_est_prev.cat)
         # What has no prior is held loosely to its last estimate, or the first steps would have no unique solution.
         loose = np.isinf(prior) / guesses.clip(min=EXACT)

@@ -178,7 +178,7 @@ def yeast():
     formulation = example("yeast")
     del formulation["measurements"]["X"]
     formulation["simulation"]["every"] = formulation["measurements"]["offgas"]["correlation_time"]
-    return Process("Yeast", formulation, yeast_rhs, yeast_outputs, **fed_batch(0.5, 0.007, start=0.5))
+    return Process("Yeast", formulation, yeast_rhs, yeast_outputs, degree=3, **fed_batch(0.5, 0.007, start=0.5))
 
 
 def chain(links=10):
