@@ -1,13 +1,15 @@
 """The workers of a Dask cluster. They need fho, but none of the client's files."""
 
+import asyncio
 import pickle
 import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError
+from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
 from typing import Any
 
 import cloudpickle
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, Security
+from distributed.comm import connect
 
 from fho.errors import InputError
 
@@ -15,14 +17,23 @@ CONNECTING = 4.0  # seconds for the scheduler to answer
 DESERTED = 20.0  # seconds that it may be without workers, as while they start
 
 
+async def _greet(address: str) -> None:
+    """A Client waits for ever on a port that accepts and says nothing, as the dashboard's does."""
+    connecting = connect(address, CONNECTING, **Security().get_connection_args("client"))
+    await (await asyncio.wait_for(connecting, 1.5 * CONNECTING)).close()
+
+
 class Cluster:
     def __init__(self, address: str) -> None:
         self._address = address
         try:
+            with ThreadPoolExecutor(1) as thread:  # a notebook's own thread already runs an event loop
+                thread.submit(asyncio.run, _greet(address)).result()
             self._client = Client(address, timeout=CONNECTING, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
+            cause = str(error) or "something else listens there"
             raise InputError(
-                f'no Dask scheduler answers at "{address}" ({error}). Start one with `dask scheduler` and give the '
+                f'no Dask scheduler answers at "{address}" ({cause}). Start one with `dask scheduler` and give the '
                 "address that it prints, or use --jobs."
             ) from None
         self.size = max(self._threads(), 2)
