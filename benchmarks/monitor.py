@@ -1,7 +1,7 @@
 """Two weeks of a simulated chemostat, one sample a minute, followed with moving-horizon: python -m benchmarks.monitor
 
 Most samples arrive in small groups, to keep this short, and each is still solved alone. At the start of each
-quarter and at the end, some arrive one by one, and the whole cycle of each is timed.
+quarter and at the end, some arrive one by one, and the whole cycle of each is timed. The table is in processor time.
 """
 
 import argparse
@@ -41,9 +41,20 @@ def prepare(folder, samples):
 
 
 def timed(work):
-    start = time.perf_counter()
+    start = time.process_time()
     work()
-    return time.perf_counter() - start
+    return time.process_time() - start
+
+
+def restart(folder):
+    command = [sys.executable, "-m", "fho", "monitor", folder / "chemostat.toml", folder / "run.csv", "--once"]
+    before = os.times()
+    subprocess.run([*command, "--out", folder / "out"], check=True, capture_output=True)
+    _, _, user, system, elapsed = (b - a for a, b in zip(before, os.times(), strict=True))
+    print(
+        f"\nA restart after {OUTAGE} missed samples, from the command to its report: {elapsed:.1f} s "
+        f"({user + system:.1f} s of processor time)."
+    )
 
 
 def append(path, lines):
@@ -100,9 +111,7 @@ def main():
         follow(folder, lines[:samples])
 
         append(folder / "run.csv", lines[samples : samples + OUTAGE])
-        command = [sys.executable, "-m", "fho", "monitor", folder / "chemostat.toml", folder / "run.csv", "--once"]
-        seconds = timed(lambda: subprocess.run([*command, "--out", folder / "out"], check=True, capture_output=True))
-        print(f"\nA restart after {OUTAGE} missed samples, from the command to its report: {seconds:.1f} s.")
+        restart(folder)
 
         import pandas as pd
 

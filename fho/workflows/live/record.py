@@ -22,7 +22,7 @@ from fho.workflows.live.history import History
 from fho.workflows.output import check_folder, csv_text
 
 FORMAT = 1
-STATES, BOOKMARK, LOCK = "states.csv", "monitor.json", "monitor.lock"
+STATES, BOOKMARK, CHECKPOINT, LOCK = "states.csv", "monitor.json", "checkpoint.json", "monitor.lock"
 
 
 class RecordError(InputError):
@@ -77,7 +77,7 @@ class Record:
     def repair(self) -> None:
         """Finish the write that a crash interrupted, and clear away its drafts."""
         with _writing(self.folder):
-            for name in (STATES, BOOKMARK, "summary.json", "report.html"):
+            for name in (STATES, BOOKMARK, CHECKPOINT, "summary.json", "report.html"):
                 for draft in self.folder.glob(f".{name}*.part"):
                     draft.unlink()
             if self._missing:

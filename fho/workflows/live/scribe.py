@@ -12,6 +12,7 @@ from fho.observers.estimator import Row
 from fho.observers.recursion import Recursion
 from fho.runs.evidence import Evidence
 from fho.workflows.live import readings
+from fho.workflows.live.checkpoint import Checkpoint
 from fho.workflows.live.readings import Readings
 from fho.workflows.live.record import Bookmark, Record, RecordError
 from fho.workflows.live.settings import Settings
@@ -31,6 +32,7 @@ class Scribe:
         self.settings, self.record = settings, record
         self._seen = settings.formulation.without(settings.held_out)
         self._tracker = self.settings.tracker()
+        self._checkpoint = Checkpoint(settings, record.folder)
         self._readings: Readings = {}
         self._everything = self._evidence = Evidence.gather(settings.formulation, {})
         self._start: str | None = None
@@ -102,10 +104,11 @@ class Scribe:
         mark, rows = self.record.bookmark, []
         batched = list(mark.batched) if mark else []
         if self._revision is not None:
-            rows.append(self._advance(self._revision, max(self._changed, 0.0) if self.has_estimate else 0.0))
+            t = self._revision
+            rows.append(self._advance(t, max(self._changed, 0.0)) if self.has_estimate else self._resume(t))
             self._revision = None
         elif mark and not self.has_estimate:
-            self._advance(mark.t, 0.0)
+            self._resume(mark.t)
             self._tracked = readings.upto(self._readings, mark.t)
         deadline = time.monotonic() + WRITE_EVERY
         while len(self._due) and time.monotonic() < deadline and not stopping():
@@ -125,6 +128,10 @@ class Scribe:
     def _advance(self, t: float, changed: float) -> Row:
         return self._tracker.advance(self._evidence.upto(t), t, changed)
 
+    def _resume(self, t: float) -> Row:
+        """Bring a new tracker up to t."""
+        return self._advance(t, self._checkpoint.restore(self._tracker.estimator, self._readings, t))
+
     def _append(self, rows: list[Row], batched: list[list[float]]) -> None:
         t = rows[-1]["t"]
         past = readings.upto(self._readings, t)
@@ -141,6 +148,7 @@ class Scribe:
         )
         self.record.append(rows, bookmark)
         self._tracked, self._changed = past, np.inf
+        self._checkpoint.save(self._tracker.estimator, past)
 
     def _start_afresh(self) -> None:
         self._tracker, self._tracked = self.settings.tracker(), None
