@@ -1,6 +1,6 @@
 """Time the run reader against pandas.read_csv, which is told the format, on simulated logs.
 
-Run: python benchmarks/reading.py [ROWS]
+Run: python -m benchmarks.reading [ROWS]
 """
 
 import sys

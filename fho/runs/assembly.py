@@ -17,7 +17,7 @@ def assemble(
     name: str, extracts: Sequence[Extract], others: Sequence[str], request: Request, growing: bool = False
 ) -> tuple[Run, list[str]]:
     """The Run of all that can be read, and the faults in the rest. `others` are the files that are no tables."""
-    holders, warnings = {}, []
+    holders, warnings = {}, _misnamed_overlays(name, [*others, *(extract.file for extract in extracts)])
     for column in request.columns:
         holders[column], passed_over = _holders(column, extracts)
         warnings += passed_over
@@ -46,6 +46,15 @@ def assemble(
     readings += [f"Left alone, as no tables of measurements: {list_headers(others)}."] if others else []
     run = Run(name, columns, tuple(dict.fromkeys(warnings + clock.warnings)), tuple(readings), clock.start)
     return run, list(dict.fromkeys(faults))
+
+
+def _misnamed_overlays(name: str, files: Sequence[str]) -> list[str]:
+    """Notepad adds .txt unseen, and the run would be estimated without its own settings."""
+    return [
+        f"{name}/{file} was not used. If it holds this run's settings, rename it to run.toml."
+        for file in files
+        if file.lower().startswith("run.toml") and file.lower().endswith((".toml", ".txt"))
+    ]
 
 
 def _holders(column: str, extracts: Sequence[Extract]) -> tuple[list[int], list[str]]:

@@ -3,7 +3,9 @@
 Faults are recorded, not raised: whether one matters depends on the other tables, and on who is asking.
 """
 
+import json
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -22,6 +24,7 @@ from fho.runs.timing import NoTime, Timing, list_headers, named_time, read_timin
 
 _SHOWN = 5  # faults of one column; the rest are counted
 _SUMMARY = re.compile(r"(totals?|sum|summe|mean|average|avg|median|min|max|std|stdev|sd)\W*", re.IGNORECASE)
+_RUN_LABEL = re.compile(r"id|(run|batch|experiment|(bio)?reactor|vessel|ferment[eo]r)[ _-]?(id|no\.?|name)?", re.I)
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,8 @@ def _read(blank: Extract, table: Table, matches: dict[str, Match], request: Requ
     filters = {key: match.places[0] for key in request.where if (match := find(key, table.headers))}
     wanted = sorted({place for match in matches.values() for place in match.places})
     candidates = time_candidates(table, request)
-    whole = table.take(sorted({0, *wanted, *candidates, *filters.values()}))
+    labels = [] if filters else [j for j, header in enumerate(table.headers) if _RUN_LABEL.fullmatch(tidy(header))]
+    whole = table.take(sorted({0, *wanted, *candidates, *filters.values(), *labels}))
     found = {key: list_headers(list(dict.fromkeys(map(as_text, whole.cells[j])))) for key, j in filters.items()}
     body, unlabelled = _select(table, whole, filters, wanted, request)
     around = cache(lambda: Marks.of(chain(*table.sample, *body.cells.values())))
@@ -103,6 +107,7 @@ def _read(blank: Extract, table: Table, matches: dict[str, Match], request: Requ
         timing = Timing((), np.full(len(body.rows), np.nan), "", "")
     timed = timing.readable
     faults, summaries = _untimed_rows(table, body, timing, wanted)
+    pooled = [_pooled_runs(table, body[timed], j, timing) for j in labels if j not in wanted]
     columns = {name: _column(name, match, table, body, timed, numbers) for name, match in matches.items()}
     commas = ", decimal commas" if any(numbers(place).comma for place in wanted) else ""
     time_header = " and ".join(table.label(place) for place in timing.places)
@@ -117,7 +122,7 @@ def _read(blank: Extract, table: Table, matches: dict[str, Match], request: Requ
         time_named=named_time(table, request) is not None,
         filters=found,
         faults=abridged([*body.faults, *faults], table.name),
-        warnings=[*body.warnings, *timing.warnings, *unlabelled, *summaries[:_SHOWN]],
+        warnings=[*body.warnings, *timing.warnings, *unlabelled, *summaries[:_SHOWN], *filter(None, pooled)],
     )
 
 
@@ -142,6 +147,19 @@ def _select(
             )
         body = body[np.array([equal.get(cell, False) for cell in cells], dtype=bool)]
     return body, warnings
+
+
+def _pooled_runs(table: Table, body: Body, place: int, timing: Timing) -> str:
+    """A warning if a column such as `ID` parts the rows into series. One that names samples has one time to a name."""
+    rows = set(zip(map(as_text, body.cells[place]), *(body.cells[j] for j in timing.places), strict=True))
+    names = sorted(name for name, count in Counter(row[0] for row in rows).items() if name and count > 2)
+    if len(names) < 2:
+        return ""
+    key, first = json.dumps(table.headers[place], ensure_ascii=False), json.dumps(names[0], ensure_ascii=False)
+    return (
+        f"{table.name}: column {table.label(place)} holds {list_headers(names, 6)}, and all were read as one run. If "
+        f"they are several, choose one under [data], as in where = {{ {key} = {first} }}."
+    )
 
 
 def _equals(cell: Cell, value: str | float | bool) -> bool:

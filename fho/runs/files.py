@@ -64,7 +64,9 @@ def list_files(source: Path) -> tuple[dict[Path, str], list[str]]:
         raise InputError(
             f"{source}: {len(tables):,} tables is past the limit of {MAX_FILES:,}. Give each run a folder."
         )
-    return tables, [path.name for path in shown if path not in tables and path.name != "run.toml"]
+    overlay = source / "run.toml"  # in any case, where the file system ignores it
+    used = {path for path in shown if path.name.lower() == overlay.name and os.path.exists(overlay)}
+    return tables, [path.name for path in shown if path not in tables and path not in used]
 
 
 def cannot_open(label: str | Path, error: OSError) -> str:

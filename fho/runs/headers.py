@@ -41,7 +41,9 @@ class Match:
 
 @lru_cache(maxsize=2**16)
 def tidy(header: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", header[:300]).replace("\ufeff", "").replace("\u200b", "").split())
+    """Without what cannot be seen, and without the apostrophe that keeps a spreadsheet from running it as a formula."""
+    text = " ".join(unicodedata.normalize("NFKC", header[:300]).replace("\ufeff", "").replace("\u200b", "").split())
+    return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
 
 
 @lru_cache(maxsize=2**16)
@@ -115,4 +117,5 @@ def _rank(name: str, header: str) -> int | None:
 
 
 def _folded(text: str) -> str:
-    return text.casefold().replace(" ", "").replace("_", "")
+    """A hyphen between words is spacing. One before a digit or at an end may be a sign: `pH-7`, `Cl-`."""
+    return re.sub(r"[ _]|(?<=\w)-(?=[^\W\d])", "", text.casefold())

@@ -64,6 +64,14 @@ def test_two_units_are_not_joined(samples):
         samples({"a.csv": "t,S (g/L)\n0,1\n", "b.csv": "t,S (mM)\n1,5\n"})
 
 
+@pytest.mark.parametrize("name", ["run.toml.txt", "run.toml.toml", "run.TOML"])
+def test_a_misnamed_overlay_is_warned_of(read, tmp_path, name):
+    run = read({"log.csv": "t,S\n0,1\n", name: "[species]\nX.guess = 2\n"})
+    unused = not (tmp_path / "run.toml").exists()
+    assert [f"{name} was not used" in warning for warning in run.warnings] == [True] * unused
+    assert read({"run.toml": ""}).warnings == run.warnings * (name != "run.TOML")
+
+
 def test_absent_and_empty_places(tmp_path):
     (tmp_path / "F4").mkdir()
     with pytest.raises(InputError, match=r'no such file or folder. Did you mean "F4"'):

@@ -175,6 +175,12 @@ def test_an_exact_header_beats_a_loose_one(read, samples):
     assert samples("t,S,S\n,g/L,mM\n0,1,2\n", "S (mM)") == [(0, 2)]
 
 
+def test_a_hyphen_between_words_is_spacing_but_a_sign_is_not(samples):
+    assert samples("t,F01 Cl2\n0,1\n", "F01-CL2") == [(0, 1)]
+    with pytest.raises(InputError, match='no column "Cl-"'):
+        samples("t,Cl\n0,1\n", "Cl-")
+
+
 def test_empty_columns_replicates_and_early_samples(samples):
     assert samples("t,S,X\n0,,1\n") == []
     assert samples("t,S\n1,3\n-1,5\n1,2\n") == [(-1, 5), (1, 3), (1, 2)]
@@ -195,6 +201,16 @@ def test_where(samples, read):
         read(content, where={"ID": 13})
     with pytest.raises(InputError, match=r'no column "batch", which data.where'):
         read(content, where={"batch": 13})
+
+
+def test_runs_below_one_another_are_not_pooled_in_silence(read):
+    rows = [(run, t) for run in (11, 12) for t in range(3)]
+    content = "ID,t,S\n" + "".join(f"{run},{t},1\n" for run, t in rows)
+    (warning,) = read(content).warnings
+    assert "column ID holds 11, 12" in warning and 'where = { "ID" = "11" }' in warning
+    assert read(content, where={"ID": "11"}).warnings == ()
+    triplicates = "ID,t,S\n" + "".join(f"A{t},{t},{k}\n" for t in range(4) for k in range(3))
+    assert read(triplicates).warnings == ()
 
 
 def workbook(**sheets):
