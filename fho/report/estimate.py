@@ -7,7 +7,7 @@ from fho.report import figures
 from fho.report.findings import Findings
 from fho.report.page import fill
 from fho.report.panels import Panels, correlations, legend, sections
-from fho.report.units import measurement_units
+from fho.report.units import measurement_units, unknown_label
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -33,17 +33,15 @@ def render(findings: Findings) -> str:
 def unknowns(findings: Findings) -> list[dict[str, Any]]:
     """A row for each estimated initial value and parameter: its summary entry, with `name`, `unit` and `guess`."""
     quantities, summary = findings.formulation.quantities, findings.summary
-    labelled = [(f"{name}(0)", name, entry) for name, entry in summary["initial"].items()]
-    labelled += [(name, name, entry) for name, entry in summary["parameters"].items()]
     return [
         {
-            "name": label,
+            "name": unknown_label(findings.formulation, name),
             "unit": quantities[name].unit,
             "guess": quantities[name].guess,
             "digits": _digits(entry),
             **entry,
         }
-        for label, name, entry in labelled
+        for name, entry in (summary["initial"] | summary["parameters"]).items()
     ]
 
 

@@ -17,6 +17,7 @@ FONT = {
     "color": INK,
 }
 DIGITS = 7
+LABEL_WIDTH = 26  # characters that fit beside a plot; in a longer label the unit gets its own line
 
 
 def label(text: str) -> str:
@@ -73,7 +74,8 @@ def shading(t: np.ndarray, mask: np.ndarray, name: str, colour: str) -> dict[str
 
 
 def axis(title: str, **more: Any) -> dict[str, Any]:
-    heading = {"text": label(title), "standoff": 8, "font": {"color": GREY}}
+    lines = title.replace(" (", "\n(", 1).split("\n") if len(title) > LABEL_WIDTH else [title]
+    heading = {"text": "<br>".join(map(label, lines)), "standoff": 8, "font": {"color": GREY}}
     look = {"gridcolor": GRID, "linecolor": "#c5ccd4", "showline": True, "zeroline": False, "automargin": True}
     return {"title": heading, "exponentformat": "power", **look, **more}
 

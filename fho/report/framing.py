@@ -31,7 +31,7 @@ def outline(t: np.ndarray, series: Sequence[np.ndarray], limit: int) -> np.ndarr
 
 def selection(t: np.ndarray, y: np.ndarray, limit: int) -> np.ndarray:
     """About `limit` samples: most evenly picked, so that the scatter looks as it is, and the rest the extremes."""
-    if len(t) <= limit:
+    if len(t) <= 1.5 * limit:
         return np.arange(len(t))
     return np.union1d(np.linspace(0, len(t) - 1, limit * 9 // 10).astype(int), outline(t, [y], limit // 10))
 

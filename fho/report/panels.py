@@ -10,7 +10,7 @@ import pandas as pd
 from fho.report import figures, framing
 from fho.report.figures import BLUE, INK, ORANGE, RED, Figure, Trace
 from fho.report.findings import Findings
-from fho.report.units import column_units, measurement_units, titled
+from fho.report.units import column_units, measurement_units, titled, unknown_label
 
 MARKS: dict[str, dict[str, Any]] = {
     "sample": {"symbol": "circle", "color": INK, "size": 6},
@@ -75,10 +75,14 @@ class Panels:
         return [self.measurement(name) for name, read in self._reads.items() if read not in states]
 
     def rates(self) -> list[Panel]:
+        """A specific rate that is just a parameter is drawn once, as that parameter."""
         reactions = self.formulation.reactions
         specific = {f"{name}_specific": name for name, reaction in reactions.items() if reaction.regressor.tree != 1}
-        return [self.column(name) for name in self._present(*reactions)] + [
-            self.column(name, f"{specific[name]}, specific", "specific rate") for name in self._present(*specific)
+        parameters = [self._column(name) for name in self._present(*self.formulation.parameters)]
+        return [self.column(name, quantity="rate") for name in self._present(*reactions)] + [
+            self.column(name, f"{specific[name]}, specific", "specific rate")
+            for name in self._present(*specific)
+            if not any(np.allclose(self._column(name), y, rtol=1e-9, atol=0, equal_nan=True) for y in parameters)
         ]
 
     def course(self) -> list[Panel]:
@@ -149,8 +153,8 @@ class Panels:
             {"type": "line", "y0": 0, "y1": 0, "line": {"color": BLUE, "width": 1}, **across},
         ]
         panel = self._panel(name, "residual (sd)", traces, notes, None, shapes)
-        reach = 1.1 * max(3.0, float(samples["residual"].abs().max()))
-        panel["figure"]["layout"]["yaxis"]["range"] = [-reach, reach]
+        low, high = min(-3.0, float(samples["residual"].min())), max(3.0, float(samples["residual"].max()))
+        panel["figure"]["layout"]["yaxis"]["range"] = [low - 0.06 * (high - low), high + 0.06 * (high - low)]
         return panel
 
     def _column(self, name: str) -> np.ndarray:
@@ -229,7 +233,7 @@ def correlations(findings: Findings) -> Panel | None:
     strongest = np.nan_to_num(np.abs(matrix - np.eye(len(matrix)))).max(axis=1)
     kept = np.sort(np.argsort(-strongest, kind="stable")[:CORRELATED])
     matrix = np.where(np.tri(len(kept), k=-1), matrix[np.ix_(kept, kept)], np.nan)[1:, :-1]
-    names = [figures.label(x if x in findings.formulation.parameters else f"{x}(0)") for x in table.index[kept]]
+    names = [figures.label(unknown_label(findings.formulation, x)) for x in table.index[kept]]
     cells = {
         "type": "heatmap",
         "z": [figures.numbers(row, 4) for row in matrix],
@@ -246,9 +250,8 @@ def correlations(findings: Findings) -> Panel | None:
     axes = figures.axis("", **plain), figures.axis("", autorange="reversed", **plain)
     note = "Near ±1, the data fix a combination of the two better than either."
     note += f" The {len(kept)} most correlated of {len(table)} are shown." * (len(kept) < len(table))
-    return Panel(
-        title="Correlations", note=note, figure=figures.figure([cells], *axes, height=max(270, 20 * len(kept)))
-    )
+    height = max(min(40 + 45 * len(kept), 270), 20 * len(kept))
+    return Panel(title="Correlations", note=note, figure=figures.figure([cells], *axes, height=height))
 
 
 def legend(found: list[Section]) -> list[str]:

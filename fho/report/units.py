@@ -1,7 +1,8 @@
 """The unit of each result, as far as the formulation's labels tell it."""
 
 from fho.process.formulation import Formulation
-from fho.process.tables import Reaction
+from fho.process.tables import Measurement, Reaction
+from fho.runs.headers import split_unit
 
 
 def column_units(formulation: Formulation) -> dict[str, str]:
@@ -13,7 +14,7 @@ def column_units(formulation: Formulation) -> dict[str, str]:
         units[name] = units.get(definition.text.strip(), "")
     for measurement in f.measurements.values():
         if units.get(name := measurement.expression.text.strip()) == "":
-            units[name] = measurement.unit
+            units[name] = _stated(measurement)
     for name, reaction in f.reactions.items():
         units[name], units[f"{name}_specific"] = _rate_units(reaction, units, f)
     return units
@@ -21,7 +22,13 @@ def column_units(formulation: Formulation) -> dict[str, str]:
 
 def measurement_units(formulation: Formulation) -> dict[str, str]:
     units = column_units(formulation)
-    return {name: m.unit or units.get(m.expression.text.strip(), "") for name, m in formulation.measurements.items()}
+    measurements = formulation.measurements.items()
+    return {name: m.unit or units.get(m.expression.text.strip()) or _stated(m) for name, m in measurements}
+
+
+def _stated(measurement: Measurement) -> str:
+    """Its own label, or the one in its column's name, as in `CO2 [Vol.%]`."""
+    return measurement.unit or split_unit(measurement.column)[1]
 
 
 def _rate_units(reaction: Reaction, units: dict[str, str], formulation: Formulation) -> tuple[str, str]:
@@ -37,6 +44,12 @@ def _rate_units(reaction: Reaction, units: dict[str, str], formulation: Formulat
     if per == amount:
         return f"{amount}/{time}", f"1/{time}"
     return f"{amount}/{time}", f"{amount}/{time} per {per}" if per else ""
+
+
+def unknown_label(formulation: Formulation, name: str) -> str:
+    """What is estimated of a state, or of a parameter that drifts, is its value at t = 0."""
+    constant = name in formulation.parameters and not formulation.parameters[name].drift
+    return name if constant else f"{name}(0)"
 
 
 def titled(name: str, unit: str) -> str:

@@ -8,11 +8,11 @@ import pytest
 
 import fho
 from fho.report import framing
-from fho.report.estimate import overview, render
+from fho.report.estimate import overview, render, unknowns
 from fho.report.findings import Findings
 from fho.report.page import plotly_script
 from fho.report.panels import Panels, correlations, legend, sections
-from fho.report.units import column_units
+from fho.report.units import column_units, measurement_units
 
 MONOD = Path(__file__).parents[2] / "formulations" / "monod.toml"
 
@@ -37,6 +37,14 @@ def test_a_state_has_its_band_at_the_stated_confidence_and_its_samples(result):
     assert drawn["estimate"]["y"] == pytest.approx(x.tolist(), rel=1e-6)
     assert drawn["band"]["y"][:21] == pytest.approx((x + 1.644854 * sd).tolist(), rel=1e-5)
     assert drawn["band"]["y"][21:42][::-1] == pytest.approx((x - 1.644854 * sd).clip(0).tolist(), abs=1e-5)
+
+
+def test_huber_marks_the_wild_assay_and_no_other():
+    run = fho.simulate(MONOD).run
+    run.loc[5, "S"] *= 10
+    draw = Panels(fho.estimate(fho.load_formulation(MONOD, {"estimator": {"loss": "huber"}}), run))
+    for panel in (draw.column("S"), draw.residual("S")):
+        assert traces(panel)["outlier"]["x"] == [5] and len(traces(panel)["sample"]["x"]) == 20
 
 
 def test_residuals_are_in_sds(result):
@@ -65,6 +73,21 @@ def test_online_rows_show_delta_parameters_failures_and_extra_columns(result):
     assert traces(panels["course"][1])["failed step"]["x"] == [7]
     assert {"waiting", "failed step"} <= set(legend(found))
     json.dumps(found, allow_nan=False)
+
+
+def test_a_drifting_rate_is_drawn_once_and_its_estimate_is_an_initial_value(result):
+    drifting = result.formulation.overlaid({"parameters": {"mu_max": {"drift": 0.1}}})
+    entry = {"value": 1.0, "sd": 0.1, "lower": 0.8, "upper": 1.2}
+    found = changed(result, mu_max=result.states["growth_specific"])
+    found = replace(found, formulation=drifting, summary=result.summary | {"parameters": {"mu_max": entry}})
+    assert [panel["title"] for panel in Panels(result).rates()] == ["growth", "growth, specific"]
+    assert [panel["title"] for panel in Panels(found).rates()] == ["growth"]
+    assert unknowns(found)[-1]["name"] == "mu_max(0)"
+
+
+def test_a_measurement_takes_the_unit_in_its_column_name():
+    sensors = {"OD": {"column": "probe [AU]", "expression": "3 * X", "sd": 1}, "S": {"column": "S (old)"}}
+    assert measurement_units(fho.load_formulation(MONOD, {"measurements": sensors})) == {"S": "g/L", "OD": "AU"}
 
 
 def test_rate_units_follow_from_the_species():

@@ -76,7 +76,7 @@ function makeSection(section) {
   });
   const heading = element("div", "heading", element("h2", "", section.title), element("ul", "key"));
   const note = section.note ? element("p", "note", section.note) : "";
-  const grid = element("div", [2, 4].includes(figures.length) ? "grid pairs" : "grid", ...figures);
+  const grid = element("div", [1, 2, 4].includes(figures.length) ? "grid pairs" : "grid", ...figures);
   return Object.assign(element("section", "", heading, note, grid), { id: section.id });
 }
 
