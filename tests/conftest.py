@@ -4,6 +4,9 @@ from pathlib import Path
 
 import pytest
 
+# As the command does: BLAS threads only spin on these small matrices, and the tests share the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 ROOT = Path(__file__).parent.parent
 
 

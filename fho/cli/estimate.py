@@ -1,10 +1,12 @@
-from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
 from fho.cli import options
-from fho.cli.terminal import progress_bar, say, show_estimates, show_table, warn
+from fho.cli.terminal import progress_bar, say, show_table, warn
+
+if TYPE_CHECKING:
+    from fho.workflows.result import Result
 
 
 def estimate(
@@ -30,17 +32,21 @@ def estimate(
         results = estimate_many(loaded, runs, method, online, hold_out, every, jobs, scheduler, progress)
     for result, name in zip(results, run_folders(runs), strict=True):
         folder = result.save(out / name if len(runs) > 1 else out, report=not no_report)
-        _show(result.run, result.summary, {name: q.unit for name, q in result.formulation.quantities.items()}, folder)
+        _show(result)
+        say(f"Results are in {folder}.")
     if not all(result.summary["converged"] for result in results):
         raise Exit(1)
 
 
-def _show(run: str, summary: dict[str, Any], units: dict[str, str], folder: Path) -> None:
+def _show(result: "Result") -> None:
+    from fho.report.estimate import unknowns
+
+    summary = result.summary
     figures = "".join(f", {key} {summary[key]:.4g}" for key in ("cost", "delta") if summary[key] is not None)
-    say(f"{run}: {summary['method']} {'converged' if summary['converged'] else 'FAILED'}{figures}")
-    show_estimates(summary, units)
+    say(f"{result.run}: {summary['method']} {'converged' if summary['converged'] else 'FAILED'}{figures}")
+    keys = ("value", "sd", "lower", "upper", "unit")
+    show_table(("", *keys), [(row["name"], *map(row.get, keys)) for row in unknowns(result)])
     scores = summary["measurements"].items()
     rows = [(name, score["samples"], score["rmse"], "held out" * score["held_out"]) for name, score in scores]
     show_table(("measurement", "samples", "RMSE", ""), rows)
     warn(summary["warnings"])
-    say(f"Results are in {folder}.")

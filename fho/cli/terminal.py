@@ -51,10 +51,3 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
         task = bar.add_task(_printable(label), total=1.0)
         yield lambda fraction: bar.update(task, completed=fraction)
-
-
-def show_estimates(summary: dict[str, Any], units: dict[str, str]) -> None:
-    estimates = [(f"{name}(0)", name, entry) for name, entry in summary["initial"].items()]
-    estimates += [(name, name, entry) for name, entry in summary["parameters"].items()]
-    keys = ("value", "sd", "lower", "upper")
-    show_table(("", *keys, "unit"), [(label, *map(entry.get, keys), units[name]) for label, name, entry in estimates])

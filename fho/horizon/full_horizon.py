@@ -135,7 +135,14 @@ class FullHorizon(Estimator):
         unknowns, correlation, warnings = verdict.of_run(self.solution)
         warnings += self.warnings()
         return Fit(
-            True, self.effort.total, self.solution.cost, None, tuple(warnings), unknowns, correlation, self._belief
+            True,
+            self.effort.total,
+            self.solution.exact_cost,
+            None,
+            tuple(warnings),
+            unknowns,
+            correlation,
+            self._belief,
         )
 
     def _without_solution(self) -> Fit:

@@ -30,6 +30,7 @@ from fho.nlp.problem import Problem
 from fho.nlp.search import chi_square_limit
 from fho.nlp.solve import Solution
 from fho.nlp.statement import Statement, mutable
+from fho.nlp.trajectory import Trajectory
 from fho.observers.asymptotic import Asymptotic, Observed
 from fho.observers.estimator import Fit, Progress, Row
 from fho.process.balances import Balances, Process
@@ -127,6 +128,8 @@ class Hybrid(FullHorizon):
         self._recall = self._recall_weights()
         self._unseen = 0.0  # the earliest change that the observer has not been told of
         self._look_ahead = False
+        self._strays: set[tuple[float, int, float]] = set()  # time, measurement and value
+        self._screened: tuple[Evidence, Evidence] | None = None  # with and without them
         self.delta = 1.0 if self.options.delta is None else self.options.delta
         return Statement(self.process)
 
@@ -149,7 +152,26 @@ class Hybrid(FullHorizon):
 
     def _observed(self, evidence: Evidence, t: float) -> Observed:
         changed, self._unseen = self._unseen, np.inf
-        return self.observer.state_at(evidence, t, changed, self._look_ahead)
+        return self.observer.state_at(self._sound(evidence), t, changed, self._look_ahead)
+
+    def _set_aside(self, trajectory: Trajectory) -> float:
+        """A stray sample is no reason to doubt the kinetics, and ξ̂ must not follow it. Returns the strays' cost."""
+        places, cost = trajectory.strays()
+        samples = trajectory.horizon.samples[places]
+        strays = set(zip(samples.t.tolist(), samples.channel.tolist(), samples.values.tolist(), strict=True))
+        self._unseen = min([self._unseen, *(t for t, _, _ in strays ^ self._strays)])
+        self._strays, self._screened = strays, None
+        return cost
+
+    def _sound(self, evidence: Evidence) -> Evidence:
+        if not self._strays:
+            return evidence
+        if self._screened is None or self._screened[0] is not evidence:
+            samples, kept = evidence.samples, np.ones(len(evidence.samples), dtype=bool)
+            for t, channel, value in self._strays:
+                kept &= (samples.t != t) | (samples.channel != channel) | (samples.values != value)
+            self._screened = evidence, replace(evidence, samples=samples[kept])
+        return self._screened[1]
 
     def solve(
         self, evidence: Evidence, t: float, changed: float, progress: Progress = lambda _: None
@@ -162,9 +184,10 @@ class Hybrid(FullHorizon):
             upper = super().solve(evidence, t, changed, progress)
         if upper is not None:
             trajectory = upper.problem.trajectories[0]
-            chi_square = 2 * (upper.shots[0].cost - float(np.vdot(trajectory.walk, trajectory.walk)) / 2)
+            excused = self._set_aside(trajectory)
+            chi_square = 2 * (upper.shots[0].cost - excused - float(np.vdot(trajectory.walk, trajectory.walk)) / 2)
             # Below δ = ½ the recall alone costs weight/2, and near 1 the cost falls with δ only if χ² > weight.
-            if fixed == 1 or (chi_square if auto else 2 * upper.cost) <= weight:
+            if fixed == 1 or (chi_square if auto else 2 * (upper.cost - excused)) <= weight:
                 self.lower, self.delta = Fitting(self.lower.statement), 1.0
                 return upper
             start = {DELTA: min(0.5, weight / max(chi_square, 1e-300))}
@@ -175,7 +198,7 @@ class Hybrid(FullHorizon):
             self.fitting.failure = self.lower.failure
             return None
         self.delta = float(lower.problem.values[-1])
-        if upper is not None and (upper.cost <= lower.cost or self.delta > 1 - 1e-6):
+        if upper is not None and (upper.cost - excused <= lower.cost or self.delta > 1 - 1e-6):
             self.lower = self.lower if self.delta < 0.99 else Fitting(self.lower.statement)
             self.delta = 1.0
             return upper
@@ -183,6 +206,7 @@ class Hybrid(FullHorizon):
 
     def _solve_blended(self, evidence: Evidence, t: float, start: dict[str, float]) -> Solution | None:
         self._observed(evidence, t)
+        evidence = self._sound(evidence)
         first = self.observer.history[0].unreacted.state
         settings = self.lower.statement.settings() | {
             "first": first[[self.blended.states.index(name) for name in self.blended.partition.measured]],
@@ -218,7 +242,7 @@ class Hybrid(FullHorizon):
         return estimate, self.delta * slopes @ model @ slopes.T + (1 - self.delta) * asymptotic, slopes @ undetermined
 
     def columns(self, solution: Solution, evidence: Evidence, times: np.ndarray) -> Columns:
-        if self.delta == 1:
+        if DELTA not in solution.problem.names:
             return super().columns(solution, evidence, times)
         states, constants = states_at(solution, times), solution.problem.trajectories[0].constants[:-1]
         mixed = lambda k: self._mixed(solution, evidence, times[k], states[k])  # noqa: E731
@@ -226,7 +250,7 @@ class Hybrid(FullHorizon):
 
     def belief(self, solution: Solution, evidence: Evidence) -> Belief:
         end = super().belief(solution, evidence)
-        if self.delta == 1:
+        if DELTA not in solution.problem.names:
             return end
         state, covariance, undetermined = self._mixed(solution, evidence, np.array([end.t]), end.state[None])
         return Belief(end.t, state[0], end.constants[:-1], covariance[0], undetermined[0])

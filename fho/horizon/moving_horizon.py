@@ -21,6 +21,7 @@ import pyomo.core as pyo
 from fho.horizon.fitting import Fitting, horizon_of
 from fho.horizon.full_horizon import FullHorizon
 from fho.nlp.arrival import Arrival, arrival_at
+from fho.nlp.problem import Problem
 from fho.nlp.search import chi_square_limit
 from fho.nlp.solve import Solution
 from fho.nlp.statement import Settings, Statement, mutable
@@ -90,6 +91,10 @@ class MovingHorizon(FullHorizon):
     def reconstruct(self, evidence: Evidence, times: np.ndarray, progress: Progress) -> Columns:
         self._sliding = False
         return super().reconstruct(evidence, times, progress)
+
+    def final_problem(self, evidence: Evidence, t: float) -> Problem:
+        self._sliding = False
+        return super().final_problem(evidence, t)
 
     def solve(
         self, evidence: Evidence, t: float, changed: float, progress: Progress = lambda _: None

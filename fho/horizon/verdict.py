@@ -93,7 +93,7 @@ def misfit(trajectory: Trajectory) -> list[str]:
     ratios = ", ".join(f"{ratio:.1f} times the sd for {name}" for name, ratio in poor.items())
     return [
         f"The model does not fit within the stated noise: the residuals are {ratios}. The error bars are therefore "
-        "too narrow. Check the kinetics and the sds, add drift, or try hybrid."
+        "too narrow. Check the kinetics and the sds, or let a doubtful parameter drift."
     ]
 
 

@@ -96,6 +96,7 @@ class Ipopt:
         options: dict[str, Any] = QUIET | _SCALED | {f"ipopt.warm_start_{name}": barrier / 100 for name in pushes}
         options |= {
             "ipopt.mu_init": barrier,
+            "ipopt.max_cpu_time": 20 + size / 200,  # no sound solve comes near; a singular one can take minutes
             "grad_f": ca.Function("grad_f", [x, data], [f, ca.densify(data[-1] * gradient)]),
             "jac_g": ca.Function("jac_g", [x, data], [g, jacobian]),
             "hess_lag": ca.Function("hess_lag", [x, data, weight, multipliers], [hessian]),

@@ -7,7 +7,7 @@ from typing import Any, Self
 import casadi as ca
 import numpy as np
 import pyomo.core as pyo
-from pyomo.common.collections import Bunch, ComponentSet
+from pyomo.common.collections import Bunch, ComponentMap, ComponentSet
 from pyomo.core.expr import identify_variables
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
@@ -68,7 +68,7 @@ class FhoIpopt:
                 raise InputError(
                     f"fho_ipopt solves continuous problems, and {variable.name} is discrete. Fix or relax it."
                 )
-        scaling = model.component("scaling_factor") or {}
+        scaling = model.component("scaling_factor") or ComponentMap()
         x_scale, g_scale = (np.array([scaling.get(c, 1.0) for c in group], float) for group in (variables, constraints))
         walk, x = Translator(), ca.SX.sym("x", len(variables))
         walk.bind(variables, [entry / scale for entry, scale in zip(x.elements(), x_scale.tolist(), strict=True)])

@@ -9,8 +9,6 @@ from fho.nlp import mesh
 from fho.nlp.radau import DEGREE, basis
 from fho.runs.evidence import Samples
 
-HUBER = 1.345  # in sds: the usual corner, which keeps 95 % of the efficiency under Gaussian noise
-
 
 @dataclass(frozen=True)
 class Reduction:
@@ -50,9 +48,3 @@ def reduce_samples(
         factor[crowded] = np.triu([dgeqrf(rows[ends[k] - counts[k] : ends[k]])[0][:size] for k in crowded])
     sharpness = np.bincount(group, weights, len(counts)) / np.maximum(counts, 1)
     return Reduction(factor.reshape(*shape, size, size), sharpness.reshape(shape), group, design)
-
-
-def huber(residuals: np.ndarray) -> tuple[np.ndarray, float]:
-    """Factors on the residuals, and a constant, with which ½ Σ (factor · r)² touches Huber's loss from above."""
-    size = np.maximum(np.abs(residuals), HUBER)
-    return np.sqrt(HUBER / size), float((HUBER * (size - HUBER)).sum()) / 2

@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from fho.errors import SolveError
 from fho.nlp.descent import descend
 from fho.nlp.problem import Problem
-from fho.nlp.solve import Effort, Solution, solve
+from fho.nlp.solve import Effort, Solution, clearly_worse, solve
 from fho.nlp.starts import rough_cost, scattered
 
 MAX_DESCENTS = 12
@@ -21,7 +21,8 @@ def chi_square_limit(count: float, chance: float) -> float:
 
 def plausible_cost(problem: Problem) -> float:
     """A minimum above this is suspect."""
-    return chi_square_limit(sum(t.horizon.samples.independent for t in problem.trajectories) + 1, 0.01) / 2
+    count = sum(trajectory.horizon.samples.independent for trajectory in problem.trajectories)
+    return chi_square_limit(count + 1, 0.01) / 2 + sum(trajectory.strays()[1] for trajectory in problem.trajectories)
 
 
 def search(
@@ -38,13 +39,13 @@ def search(
     cost, or once starts keep failing to better the best: two of them, or more where the fit is very poor.
     """
     found = [(incumbent.cost, incumbent.problem)] if incumbent else []
-    plausible, failure = plausible_cost(problem), SolveError("no start has a finite cost and a trajectory")
+    failures: list[SolveError] = []
     problem.restart(problem.values)
-    queue, fruitless, scatters = _ranked(problem, starts), 0.0, 0
+    queue, fruitless, scatters = _ranked(problem, starts, failures), 0.0, 0
     for attempt in range(MAX_DESCENTS):
         while not queue and scatters < 2 and len(problem.values):
             scatters += 1
-            queue = _ranked(problem, scattered(problem, list(starts), 16 * scatters**2))[: 3 * scatters]
+            queue = _ranked(problem, scattered(problem, list(starts), 16 * scatters**2), failures)[: 3 * scatters]
         if not queue:
             break
         best = min((cost for cost, _ in found), default=np.inf)
@@ -52,27 +53,36 @@ def search(
         try:
             cost, steps = descend(problem, known=[minimum.values for _, minimum in found])
         except SolveError as error:
-            failure = error
+            failures.append(error)
             continue
         effort.steps += steps
         progress((attempt + 1) / MAX_DESCENTS)
         if np.isfinite(cost):
             found.append((cost, problem.snapshot()))
         fruitless = 0 if cost < 0.99 * best - 0.1 else fruitless + (1 if np.isinf(cost) else 0.5)
-        best = min(best, cost)
+        best, minimum = min(found, key=lambda entry: entry[0])
+        plausible = plausible_cost(minimum)
         if best < plausible or not widely or fruitless >= (2 if best < 10 * plausible else 4):
             break
-    for _, minimum in sorted(found, key=lambda entry: entry[0])[:3]:
+    found.sort(key=lambda entry: entry[0])
+    for cost, minimum in found[:3]:
+        if clearly_worse(cost, found[0][0]):  # to fail is better than to pass off a poor minimum as the answer
+            break
         problem.restore(minimum)
         if incumbent and minimum is incumbent.problem:
             return incumbent
         try:
             return solve(problem, effort)
         except SolveError as error:
-            failure = error
-    raise failure
+            failures.append(error)
+    raise failures[-1 if found else 0]
 
 
-def _ranked(problem: Problem, starts: Sequence[np.ndarray]) -> list[np.ndarray]:
-    costs = [rough_cost(problem, start) for start in starts]
-    return [starts[k] for k in np.argsort(costs, kind="stable") if np.isfinite(costs[k])]
+def _ranked(problem: Problem, starts: Sequence[np.ndarray], failures: list[SolveError]) -> list[np.ndarray]:
+    costs = {}
+    for k, start in enumerate(starts):
+        try:
+            costs[k] = rough_cost(problem, start)
+        except SolveError as error:
+            failures.append(error)
+    return [starts[k] for k in sorted(costs, key=costs.__getitem__)]

@@ -1,6 +1,7 @@
 """A local solve: Newton steps predict, IPOPT decides, and an ODE integrator must reproduce the answer."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from fho.nlp.problem import Problem
 from fho.nlp.trajectory import Shot
 
 MAX_ROUNDS = 20
+MAX_DESCENTS = 6
 MAX_ELEMENTS_FOR_SDS = 600
 REPRODUCED = 3.0  # how far the integrator may end from the collocation, in tolerances of the mesh
+NO_MINIMUM = "the cost keeps falling along a valley, and IPOPT finds no end to it"
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,11 @@ class Solution:
     cost: float  # on the integrator's trajectory
     posterior: Posterior
     shots: list[Shot]
+
+    @cached_property
+    def exact_cost(self) -> float:
+        """The cost that is reported. It has none of the mesh's error."""
+        return self.problem.start_cost + sum(trajectory.exact_cost() for trajectory in self.problem.trajectories)
 
 
 @dataclass
@@ -40,13 +48,16 @@ class Effort:
 
 def solve(problem: Problem, effort: Effort) -> Solution:
     """The minimum near the problem's present values. Raises SolveError if there is none to be trusted."""
-    descents, tightness = 0, 1.0
+    descents, tightness, lowest = 0, 1.0, np.inf
     for attempt in range(MAX_ROUNDS):
         solution = None
         predicted = not problem.pressed and _predict(problem, effort)
-        if not predicted and not problem.pressed and descents < 3:
-            effort.steps += descend(problem, 1.0)[1]
-            descents += 1
+        if not predicted and not problem.pressed:
+            if (descents := descents + 1) > MAX_DESCENTS:
+                raise SolveError(NO_MINIMUM)
+            cost, steps = descend(problem, 1.0)
+            effort.steps += steps
+            lowest = lowest if _trespasses(problem, 0.0) else min(lowest, cost)
             predicted = _predict(problem, effort)
         problem.pressed = problem.pressed or _trespasses(problem, 0.0)
         if predicted and not problem.pressed:
@@ -63,8 +74,14 @@ def solve(problem: Problem, effort: Effort) -> Solution:
                 continue
             solution, tightness = _verify(problem, tightness, attempt)
         if solution is not None:
+            if clearly_worse(solution.cost, lowest):
+                raise SolveError(NO_MINIMUM)
             return solution
     raise SolveError("an ODE integrator does not reproduce the collocation, however it is refined")
+
+
+def clearly_worse(cost: float, than: float) -> bool:
+    return cost > 1.02 * than + 2
 
 
 def _trespasses(problem: Problem, margin: float) -> bool:

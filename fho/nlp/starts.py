@@ -125,13 +125,15 @@ def scattered(problem: Problem, centres: list[np.ndarray], count: int) -> list[n
 
 
 def rough_cost(problem: Problem, values: np.ndarray) -> float:
-    """The cost from a loose integration to some of the samples, with no drift: enough to rank starts."""
+    """The cost from a loose integration to some of the samples, with no drift: enough to rank starts.
+
+    Raises SolveError where there is none.
+    """
     problem.place(values)
-    try:
-        cost = problem.start_cost + sum(map(_rough_misfit, problem.trajectories))
-    except SolveError:
-        return np.inf
-    return cost if np.isfinite(cost) else np.inf
+    cost = problem.start_cost + sum(map(_rough_misfit, problem.trajectories))
+    if not np.isfinite(cost):
+        raise SolveError("a measurement's expression has no finite value on the trajectory")
+    return cost
 
 
 def _rough_misfit(trajectory: Trajectory) -> float:

@@ -8,7 +8,8 @@ import numpy as np
 from fho.errors import SolveError
 from fho.nlp import mesh
 from fho.nlp.radau import DEGREE, NODES, POINTS, POINTS_TO_POWERS, WEIGHTS, basis
-from fho.nlp.reduction import Reduction, huber, reduce_samples
+from fho.nlp.reduction import Reduction, reduce_samples
+from fho.nlp.robust import huber, huber_loss, stray
 from fho.nlp.statement import Settings, Statement
 from fho.nlp.template import template_of
 from fho.process.integration import Forcing, integrator_of, sizes
@@ -16,7 +17,7 @@ from fho.process.schedule import Schedule
 from fho.runs.evidence import Samples
 
 STATE_TOLERANCE = 2e-4  # of an element's polynomial, relative to the state there
-SAMPLE_TOLERANCE = 0.01  # of a measurement's polynomial, in sds of its samples
+SAMPLE_TOLERANCE = 0.002  # of a measurement's polynomial, in sds of its samples
 
 # The integrator is read at the nodes, and where a polynomial through them errs most.
 _PROBES = (NODES[1:-1] + NODES[2:])[:2] / 2
@@ -237,6 +238,26 @@ class Trajectory:
         """Each sample's, in sds."""
         samples = self.horizon.samples
         return (self.reduction.fitted(self._measure(self.polynomials, NODES)) - samples.values) / samples.sd
+
+    def exact_cost(self) -> float:
+        """The cost with each sample read off the integrator at its own time, and not off a polynomial."""
+        samples, cost = self.horizon.samples, float(np.vdot(self.walk, self.walk)) / 2
+        if not len(samples):
+            return cost
+        times, place = np.unique(samples.t, return_inverse=True)
+        arguments = times[:, None], self.integrate(times), self.constants, self.horizon.schedule.signals_at(times)[0]
+        readings = self.template.measured(len(times), *arguments)[0][place, samples.channel]
+        residuals = (readings - samples.values) / samples.sd
+        losses = huber_loss(residuals) if self.robust else residuals**2 / 2
+        return cost + self.process.trust(self.constants) ** 2 * float(losses.sum())
+
+    def strays(self) -> tuple[np.ndarray, float]:
+        """Under Huber's loss, the samples that are far off on their own, and their cost. That is no misfit."""
+        if not self.robust or not len(self.weights):
+            return np.empty(0, dtype=int), 0.0
+        residuals = self.residuals()
+        found = stray(residuals, self.horizon.samples.channel)
+        return found, self.process.trust(self.constants) ** 2 * float(huber_loss(residuals[found]).sum())
 
     def reweigh(self) -> float:
         """Under Huber's loss, weight each sample by its present residual. Returns the largest change."""

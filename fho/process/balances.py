@@ -33,6 +33,7 @@ class Process(Dynamics):
         self.events = (*(["withdrawn"] if f.reactor.withdrawn else []), *(f"bolus of {name}" for name in self.boluses))
         self.drifting = tuple(i for i, name in enumerate(self.states) if self.quantities[name].drift)
         self.drift = np.array([self.quantities[self.states[i]].drift for i in self.drifting])
+        self.volume = self.states.index("V") if f.reactor.volume else None
         self.measurements = tuple(f.measurements)
         self.derived = derived(f)
         self.key = repr(

@@ -32,6 +32,7 @@ class Dynamics(ABC):
     signals: tuple[str, ...]
     events: tuple[str, ...]  # the volumes that an event can move
     drifting: tuple[int, ...] = ()  # the states with a random walk
+    volume: int | None = None  # the state that is the volume, which must stay above 0
 
     @abstractmethod
     def derivatives(self, point: Point) -> list[Any]: ...

@@ -32,7 +32,7 @@ class Integrator:
         point, (t, x, constants, u) = dynamics.symbolic()
         volumes, moved = symbols("volumes", len(dynamics.events))
         self.jump = Batch([t, x, constants, u, volumes], [dynamics.jump(point, moved)])
-        self._volume = dynamics.states.index("V") if dynamics.events else None
+        self._volume = dynamics.states.index("V") if dynamics.events else dynamics.volume
 
         # Time counts from the start of each smooth piece, so a late, short piece keeps its digits.
         elapsed, start, offset, span = ca.SX.sym("clock", 4).elements()
@@ -88,6 +88,8 @@ class Integrator:
                 path = self._smooth(state, elapsed, scale, tolerance)
                 if path is None:
                     raise SolveError(f"the balances cannot be integrated from t = {edges[k]:g} to {edges[k + 1]:g}")
+                if self._volume is not None and path[-1, self._volume] <= 0:
+                    raise SolveError(f"reactor.outflow empties the reactor before t = {edges[k + 1]:g}")
                 states[done:end], state, done = path[1:-1], path[-1], end
         return states
 

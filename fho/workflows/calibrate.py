@@ -122,7 +122,7 @@ def calibrate(
         "online": False,
         "converged": solution is not None,
         "iterations": effort.total,
-        "cost": solution.cost if solution else None,
+        "cost": solution.exact_cost if solution else None,
         "delta": None,
         "warnings": warnings,
         "initial": {},
@@ -170,7 +170,7 @@ def _result(problem: Problem, solution: Solution | None, run: int, case: Case, e
         fit = Fit(False, effort.total, unknowns=guesses)
         return result_of(case, METHOD, fit, unfitted_columns(process, case.evidence.schedule, times), times, case.times)
     unknowns, correlation, warnings = verdict.of_run(solution, run)
-    cost = solution.shots[run].cost
+    cost = solution.problem.trajectories[run].exact_cost()
     fit = Fit(True, effort.total, cost, None, tuple(warnings), unknowns, correlation, final_belief(solution, run))
     return result_of(case, METHOD, fit, columns_at(solution, times, run), times, case.times)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fho.nlp.robust import OUTLIER
 from fho.observers.estimator import Fit
 from fho.process.balances import Process
 from fho.process.dynamics import Point
@@ -16,7 +17,6 @@ from fho.process.names import rate_of
 from fho.runs.evidence import Evidence
 
 FORMAT = 1
-OUTLIER = 4.0  # sds from the estimate
 
 
 def finite(value: float | None) -> float | None:
@@ -49,10 +49,13 @@ def fitted_samples(evidence: Evidence, states: pd.DataFrame, fit: Fit, held_out:
         at = process.balances(point, {rate_of(name): values(name) for name in f.reactions if name in states})
         readings = [at.value(m.expression) if at.has(m.expression) else np.nan for m in f.measurements.values()]
     table = np.array([np.broadcast_to(reading, t.shape) for reading in readings]).reshape(-1, len(t))
-    fitted = table[samples.channel, np.minimum(t.searchsorted(samples.t), len(t) - 1)]
+    rows = np.minimum(t.searchsorted(samples.t), len(t) - 1)
+    fitted = table[samples.channel, rows]
     names = np.array(list(f.measurements), dtype=object)
     hidden = np.array([name in held_out for name in names], dtype=bool)[samples.channel]
     outlier = ~hidden & (np.abs(samples.values - fitted) > OUTLIER * samples.sd) & (f.estimator.loss == "huber")
+    if "converged" in states:  # a row that is only a prediction is no judge of its sample
+        outlier &= states["converged"].to_numpy(dtype=bool)[rows]
     columns = {"t": samples.t, "value": samples.values, "noise": samples.noise, "sd": samples.sd, "fitted": fitted}
     return pd.DataFrame({"measurement": names[samples.channel], **columns, "held_out": hidden, "outlier": outlier})
 

@@ -1,0 +1,108 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from fho.cli import main
+from tests.commands import fho_command
+
+
+@pytest.fixture
+def fho(tmp_path, monkeypatch, capsys):
+    """The command in this process, in a folder with the monod example. Returns its status, stdout and stderr."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["fho", *arguments])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    run("example", "monod", ".")
+    return run
+
+
+def test_estimate_writes_what_the_design_says(fho, tmp_path):
+    status, out, _ = fho("estimate", "monod.toml", "run.csv", "--every", "0.5", "--out", "here")
+    assert status == 0 and "mu_max" in out
+    states = pd.read_csv("here/states.csv")
+    assert list(states) == ["t", *(x + sd for x in ("S", "X", "growth", "growth_specific") for sd in ("", "_sd"))]
+    assert list(states.t) == [k / 2 for k in range(41)]
+    summary = json.loads((tmp_path / "here/summary.json").read_text(), parse_constant=pytest.fail)
+    assert (
+        " ".join(summary)
+        == "format method online converged iterations cost delta warnings initial parameters measurements"
+    )
+    entry = summary["parameters"]["mu_max"]
+    assert entry["upper"] - entry["value"] == pytest.approx(1.959964 * entry["sd"])
+    assert (tmp_path / "here/report.html").is_file()
+
+
+def test_online_rows_have_the_parameters_and_the_status(fho, tmp_path):
+    assert fho("estimate", "monod.toml", "run.csv", "--online", "--method", "hybrid", "--no-report")[0] == 0
+    assert {"mu_max", "mu_max_sd", "delta", "iterations", "converged"} <= set(pd.read_csv("out/states.csv"))
+    assert not (tmp_path / "out/report.html").exists()
+
+
+def test_many_runs_get_a_folder_each(fho):
+    for seed in "12":
+        assert fho("simulate", "monod.toml", "--seed", seed, "--out", seed)[0] == 0
+    assert fho("estimate", "monod.toml", "1/run.csv", "2/run.csv", "--no-report")[0] == 0
+    assert not pd.read_csv("out/1-run/states.csv").equals(pd.read_csv("out/2-run/states.csv"))
+
+
+def test_set_comes_after_the_plant_in_a_simulation(fho):
+    fho("simulate", "monod.toml", "--set", "species.X.value=0.5", "--set", "species.S.guess=3")
+    assert list(pd.read_csv("out/truth.csv").loc[0, ["S", "X"]]) == [12, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "table", "message"),
+    [
+        (["--set", "species.X.gues=1"], None, '"guess"'),
+        (["--set", "reactions.growth.rate=mu_mx * X"], None, '"mu_max"'),
+        (["--set", "definitions.a=b", "--set", "definitions.b=a"], None, "circular"),
+        (["--set", "reactions.growth.rate=eval(X)"], None, '"eval" is not allowed'),
+        (["--set", "reactions.growth.rate=X / (Km - 12)"], None, "division by zero"),
+        (["--set", "measurements.S.sd=-1"], None, "measurements.S.sd"),
+        (["--set", "species"], None, "KEY=VALUE"),
+        (["--method", "hybird"], None, '"hybrid"'),
+        (["--hold-out", "s"], None, '"S"'),
+        (["--every", "0"], None, "above 0"),
+        (["--out", "run.csv"], None, "no writable folder"),
+        ([], "t,glucose\n0,1\n", "glucose"),
+        ([], "t,S\n0,1\n1,7.4.9\n", '"7.4.9"'),
+        ([], "t,S\n", "run.csv"),
+        ([], "", "run.csv"),
+    ],
+)
+def test_bad_input_exits_2_and_leaves_earlier_results(fho, tmp_path, arguments, table, message):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/states.csv").write_text("earlier")
+    if table is not None:
+        (tmp_path / "run.csv").write_text(table)
+    status, _, error = fho("estimate", "monod.toml", "run.csv", *arguments)
+    assert status == 2 and message in error and error.count("\n") == 1
+    assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize("online", [[], ["--online"]])
+def test_a_failed_solve_exits_1_says_what_to_try_and_is_written(fho, tmp_path, online):
+    done = fho_command(
+        "estimate", "monod.toml", "run.csv", "--set", "reactions.growth.rate=log(-X)", *online, cwd=tmp_path
+    )
+    assert done.returncode == 1 and "fho check" in done.stderr and "Traceback" not in done.stderr
+    assert json.loads((tmp_path / "out/summary.json").read_text())["converged"] is False
+
+
+def test_examples_are_listed_and_never_overwrite_an_edit(fho, tmp_path):
+    assert all(name in fho("example")[1] for name in ("yeast", "monod", "cho"))
+    (tmp_path / "monod.toml").write_text("mine")
+    assert fho("example", "monod", ".")[0] == 2 and (tmp_path / "monod.toml").read_text() == "mine"
+
+
+def test_help_loads_no_engine():
+    program = "import sys, fho.cli; print({'numpy', 'pandas', 'pyomo', 'casadi', 'pydantic'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "set()\n"
