@@ -7,7 +7,7 @@ import numpy as np
 from fho.errors import SolveError
 from fho.nlp import mesh
 from fho.nlp.problem import Problem
-from fho.nlp.search import plausible_cost, search
+from fho.nlp.search import near_guesses, plausible_cost, search
 from fho.nlp.solve import Effort, Solution, solve, tidy
 from fho.nlp.starts import observer_start
 from fho.nlp.statement import Settings, Statement
@@ -67,7 +67,8 @@ class Fitting:
                 self._searched = solution.cost
             except SolveError as error:
                 self.failure = str(error)
-        self.good = solution or self.good
+        if solution is not None:
+            self.good = solution = near_guesses(solution, effort)
         return solution
 
     def _warm(

@@ -14,7 +14,7 @@ from fho.errors import SolveError
 from fho.horizon.fitting import horizon_of
 from fho.horizon.full_horizon import require_noise, require_weights
 from fho.nlp.problem import Problem
-from fho.nlp.search import plausible_cost, search
+from fho.nlp.search import near_guesses, plausible_cost, search
 from fho.nlp.solve import Effort, Solution
 from fho.nlp.starts import observer_start
 from fho.nlp.statement import Statement
@@ -57,14 +57,15 @@ def fit_jointly(problem: Problem, runs: Sequence[Evidence], effort: Effort, prog
     try:
         solution = search(problem, starts, effort, widely=False)
         if solution.cost <= plausible_cost(problem):
-            return solution
+            return near_guesses(solution, effort)
     except SolveError:
         pass
     alone = []
     for k, (trajectory, start) in enumerate(zip(problem.trajectories, observed, strict=True)):
         alone.append(_fit_alone(trajectory, start, effort))
         progress(0.3 + 0.5 * (k + 1) / len(runs))
-    return search(problem, [_pooled(problem, alone), *([] if solution else starts)], effort, solution)
+    starts = [_pooled(problem, alone), *([] if solution else starts)]
+    return near_guesses(search(problem, starts, effort, solution), effort)
 
 
 def _fit_alone(trajectory: Trajectory, start: dict[str, float], effort: Effort) -> dict[str, float]:

@@ -64,6 +64,12 @@ class Problem:
             trajectory.initial, trajectory.constants = initial[0], self.values[own[trajectory.template.constants]]
             self.start_cost += cost.item()
 
+    def pin(self, places: np.ndarray | int, values: np.ndarray | float) -> None:
+        """Hold some unknowns at these values. They still count as free in the covariance."""
+        self.lower, self.upper = self.lower.copy(), self.upper.copy()
+        self.lower[places] = self.upper[places] = values
+        self.place(self.values)
+
     def named(self, values: Mapping[str, float]) -> np.ndarray:
         """The guesses, with these in their place."""
         chosen = [values.get(name, guess) for name, guess in zip(self.names, self.guess, strict=True)]

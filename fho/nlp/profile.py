@@ -48,9 +48,7 @@ class _Side:
         if value not in self.fits:
             nearer = (known for known in self.fits if abs(known - self.centre) < abs(value - self.centre))
             problem = self.fits[min(nearer, key=lambda known: abs(known - value))].problem.snapshot()
-            problem.lower, problem.upper = problem.lower.copy(), problem.upper.copy()
-            problem.lower[self.index] = problem.upper[self.index] = value
-            problem.place(problem.values)
+            problem.pin(self.index, value)
             descend(problem, 1.0)
             self.fits[value] = solve(problem, Effort())
         return float(np.sqrt(2 * max(self.fits[value].cost - self.best.cost, 0.0))) - self.z

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.linalg import qr
 from scipy.special import chdtri
 
 from fho.errors import SolveError
@@ -76,6 +77,27 @@ def search(
         except SolveError as error:
             failures.append(error)
     raise failures[-1 if found else 0]
+
+
+def near_guesses(solution: Solution, effort: Effort) -> Solution:
+    """Where many values fit equally well, a solve can end far out among them. Take ones at the guesses instead."""
+    directions, problem = solution.posterior.undetermined, solution.problem
+    if not directions.size:
+        return solution
+    pinned = qr(directions.T, pivoting=True)[2][: directions.shape[1]]
+    apart = np.abs(problem.values - problem.guess) / np.minimum(problem.scale, problem.typical)
+    if apart[pinned].max() < 0.5:
+        return solution
+    trial = problem.snapshot()
+    trial.pin(pinned, problem.guess[pinned])
+    trial.restart(np.where(np.isinf(solution.posterior.sds), problem.guess, problem.values))
+    try:
+        effort.steps += descend(trial)[1]
+        found = solve(trial, effort)
+    except SolveError:
+        return solution
+    found.problem.lower, found.problem.upper = problem.lower, problem.upper
+    return found if found.cost < 1.001 * solution.cost + 0.01 else solution
 
 
 def _ranked(problem: Problem, starts: Sequence[np.ndarray], failures: list[SolveError]) -> list[np.ndarray]:

@@ -54,8 +54,8 @@ class Tracker:
             )
         if self._waited:
             warnings.append(
-                f"The rows up to and including t = {self._waited[-1]:g} had too few samples for the unknowns. They stay "
-                "at the guesses, and have waiting = True."
+                f"The rows up to and including t = {self._waited[-1]:g} had too few samples for the unknowns. They "
+                "stay at the guesses, and have waiting = True."
             )
         return replace(
             fit, converged=fit.converged and not self._waiting, iterations=self.iterations, warnings=tuple(warnings)

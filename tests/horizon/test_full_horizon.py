@@ -114,6 +114,25 @@ def test_a_product_of_unknowns_is_named_and_gets_no_sd():
     assert_allclose(result.states[["X", "X_sd", "growth_sd"]], plain.states[["X", "X_sd", "growth_sd"]], rtol=1e-3)
 
 
+@pytest.mark.parametrize("online", [False, True])
+def test_what_the_data_cannot_determine_stays_near_its_guess(online):
+    """The substrate shows X / Y, and neither of them."""
+    free_yield = {"reactions": {"growth": {"stoichiometry": {"S": "-1 / Y"}}}, "parameters": {"Y": {"guess": 0.3}}}
+    overlays = free_yield, {"species": {"X": 0}}, {"species": {"X": {"guess": 0.2}}}
+    formulation = fho.load_formulation(FORMULATIONS / "monod.toml", *overlays)
+    result = fho.estimate(formulation, fho.simulate(FORMULATIONS / "monod.toml").run, online=online)
+    values, sds = entries(result, "X", "Y")
+    assert np.isnan(sds).all() and np.isinf(result.states.X_sd).all()
+    assert_allclose(np.log(values / [0.2, 0.3]), 0, atol=1)
+
+
+def test_a_reactor_that_runs_empty_is_named():
+    result = fho.estimate(
+        fho.load_formulation(FED_BATCH, {"reactor": {"outflow": 0.2}}), fed_batch_run().assign(sample=0)
+    )
+    assert not result.summary["converged"] and "outflow empties the reactor" in result.summary["warnings"][0]
+
+
 def test_an_unseen_species_has_no_error_bar_or_only_its_prior():
     overlay = {"species": {"P": {"guess": 2}, "Q": {"guess": 2, "sd": 0.5}}}
     result = fho.estimate(fho.load_formulation(GROWTH, overlay), growth_run())
