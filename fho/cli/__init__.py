@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from fho.cli import calibrate, compare, estimate, example, monitor, replay, simulate
+from fho.cli import calibrate, check, compare, estimate, example, monitor, replay, simulate
 from fho.errors import InputError, SolveError
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ for command in (
     calibrate.calibrate,
     monitor.monitor,
     replay.replay,
+    check.check,
     example.example,
 ):
     app.command()(command)

@@ -1,0 +1,165 @@
+"""A look at a formulation and a run before an estimate, or after one that failed."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from fho.errors import InputError, SolveError
+from fho.horizon import verdict
+from fho.horizon.fitting import horizon_of
+from fho.horizon.full_horizon import FullHorizon
+from fho.nlp.descent import settle
+from fho.nlp.problem import Problem
+from fho.nlp.trajectory import Trajectory
+from fho.observers.estimator import Progress
+from fho.process.balances import Process
+from fho.process.formulation import Formulation
+from fho.process.invariants import Partition
+from fho.process.schedule import make_schedule
+from fho.process.symbolic import ENGINE_LOCK
+from fho.workflows.check.breakdown import breakdown
+from fho.workflows.check.diagnostics import hazards, model_report
+from fho.workflows.check.equations import balances
+from fho.workflows.check.findings import Check
+from fho.workflows.check.identifiability import identifiability
+from fho.workflows.loading import Case, FormulationSource, RunSource, load_case, load_formulation
+from fho.workflows.methods import METHODS, make_estimator
+from fho.workflows.trials import Replicate
+
+__all__ = ["Check", "check"]
+
+FITTED_BY = "full-horizon"
+
+
+def check(
+    formulation: FormulationSource,
+    run: RunSource | None = None,
+    hold_out: Iterable[str] | str | None = (),
+    progress: Progress | None = None,
+) -> Check:
+    """How the files are read, what the equations are, which methods apply, and what the samples can determine.
+
+    With no run, the samples are those of `fho.simulate`, if there is a `[simulation]`. A formulation or a file that
+    cannot be read raises InputError. Whatever goes wrong later is among the result's `problems`.
+    """
+    held_out = (hold_out,) if isinstance(hold_out, str) else tuple(hold_out or ())
+    loaded, case, failure = load_formulation(formulation), None, None
+    seen = loaded.without(held_out)
+    with ENGINE_LOCK:
+        if run is not None:
+            case = load_case(loaded, run, held_out)
+            files = case.run.readings
+        elif loaded.simulation.until and seen.measurements:
+            files = ("No run was given, so the samples are simulated as [simulation] says, with seed 0.",)
+            try:
+                case = Replicate(loaded, 0, held_out).draw(online=False)[0]
+            except (InputError, SolveError) as error:
+                failure = error
+        else:
+            files = ("No run was given, and there is no [simulation] of measurements to stand in for one.",)
+        found = _described(case.evidence.formulation if case else seen, case, files)
+        if failure:
+            found = _troubled(found, f"The simulation failed: {failure}", failed=isinstance(failure, SolveError))
+        try:
+            return _fitted(found, case, progress) if case else _unsampled(found, seen)
+        except InputError as error:  # such as a withdrawal that empties the reactor
+            return _troubled(found, str(error), failed=True)
+
+
+def _troubled(found: Check, problem: str, failed: bool = False) -> Check:
+    problems = dict.fromkeys([*found.problems, problem.removesuffix(".") + "."])
+    return replace(found, problems=tuple(problems), converged=False if failed else found.converged)
+
+
+def _described(f: Formulation, case: Case | None, files: tuple[str, ...]) -> Check:
+    """All that needs no trajectory."""
+    refused = {}
+    for method in METHODS:
+        try:
+            make_estimator(f, method)
+        except InputError as error:
+            refused[method] = str(error)
+    invariants, note = _invariants(Process(f))
+    why_not = "the fit could not be made" if case else "that needs a run, or a [simulation] that works"
+    if FITTED_BY in refused:
+        why_not = f"that needs a fit by {FITTED_BY}, which does not apply"
+    counts = np.bincount(case.evidence.samples.channel, minlength=len(f.measurements)).tolist() if case else []
+    return Check(
+        title=f.name or f.origin,
+        files=files,
+        samples=dict(zip(f.measurements, counts, strict=False)),
+        balances=balances(f),
+        invariants=invariants,
+        methods=tuple(method for method in METHODS if method not in refused),
+        refused=refused,
+        problems=tuple(reason for method, reason in refused.items() if method == f.estimator.method),
+        warnings=case.warnings if case else (),
+        notes={"invariants": note, "unknowns": f"Not examined: {why_not}."},
+    )
+
+
+def _invariants(process: Process) -> tuple[tuple[str, ...], str]:
+    try:
+        partition = Partition(process, "it")
+    except InputError as error:
+        return (), f"None gives the unmeasured species: {str(error).replace(', or use full-horizon', '')}"
+    if not partition.unmeasured:
+        return (), "None is needed, as every species is measured."
+    meaning = "Only flows and exchange change a Z, so it gives its species from the measured ones without kinetics."
+    return tuple(partition.equations()), " ".join([meaning, *partition.warnings])
+
+
+def _unsampled(found: Check, f: Formulation) -> Check:
+    """With no samples, the balances can still be followed, unless they read an input from a run."""
+    end, plant, schedule = f.simulation.until, f.true_process(), None
+    if not any(entry.column for entry in f.inputs.values()):
+        schedule = make_schedule(f, {})
+        if fault := breakdown(Process(f), schedule, end or 0.0):
+            found = _troubled(found, f"At the guesses, {fault.text}", failed=True)
+        elif f.plant and (fault := breakdown(Process(plant), make_schedule(plant, {}), end or 0.0)):
+            found = _troubled(found, f"With the [plant], {fault.text}")
+    return replace(found, hazards=hazards(Process(f), schedule, end))
+
+
+def _fitted(found: Check, case: Case, progress: Progress | None) -> Check:
+    evidence, end = case.evidence, float(case.times[-1])
+    process = Process(evidence.formulation)
+    found = replace(found, hazards=hazards(process, evidence.schedule, end))
+    fault = breakdown(process, evidence.schedule, end)
+    faulted = _troubled(found, f"At the guesses, {fault.text}", failed=True) if fault else found
+    if FITTED_BY in found.refused or (fault and fault.certain):
+        return faulted
+    estimator = FullHorizon(evidence.formulation, FITTED_BY)
+    try:
+        estimator.reconstruct(evidence, np.array([0.0, end]), progress or (lambda _: None))
+    except InputError as error:
+        return _troubled(faulted, str(error), failed=True)
+    if solution := estimator.solution:
+        trajectory = solution.problem.trajectories[0]
+        warnings = [*found.warnings, *verdict.misfit(trajectory), *verdict.negative_species(trajectory)]
+        warnings += [f"The fit had to start away from the guesses. There, {fault.text}"] if fault else []
+        found = replace(found, converged=True, warnings=tuple(warnings))
+        return _analysed(found, case, solution.problem, f"At the {FITTED_BY} fit, whose cost is {solution.cost:.4g}.")
+    suspects = "Look at the expressions that the diagnostics name" if found.hazards else "Try other guesses and bounds"
+    found = _troubled(faulted, f"The fit failed: {estimator.fitting.failure}{'' if fault else f'. {suspects}'}", True)
+    horizon = horizon_of(estimator.process, evidence.samples, evidence.schedule, end)
+    problem = Problem([Trajectory(estimator.statement, estimator.settings(evidence), horizon)])
+    return _analysed(found, case, problem, "At the guesses, as the fit failed.")
+
+
+def _analysed(found: Check, case: Case, problem: Problem, basis: str) -> Check:
+    try:
+        if not found.converged:
+            settle(problem, 1.0)
+        if problem.names:
+            unknowns, ambiguities, advice = identifiability(problem, case.everything.formulation)
+            found = replace(found, unknowns=unknowns, ambiguities=ambiguities, advice=advice)
+        else:
+            basis = "There are none: no quantity has a guess."
+    except (SolveError, np.linalg.LinAlgError):
+        basis = "Not examined: the guesses give no trajectory with finite slopes."
+    if blind := [name for name, unknown in found.unknowns.items() if np.isinf(unknown.sd)]:
+        found = _troubled(found, f"Neither samples nor priors determine {', '.join(blind)}")
+    diagnostics = model_report(problem, solved=bool(found.converged))
+    return replace(found, diagnostics=diagnostics, notes={**found.notes, "unknowns": basis})

@@ -1,0 +1,72 @@
+"""What a check finds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """An sd is inf where nothing limits the unknown."""
+
+    value: float
+    sample_sd: float  # from the samples alone
+    prior_sd: float | None
+    sd: float  # from both
+
+
+@dataclass(frozen=True)
+class Combination:
+    """A function of several unknowns that the samples fix."""
+
+    formula: str
+    value: float
+    sd: float
+    everywhere: bool  # a long step that keeps it leaves the fit as it is; otherwise it holds near these values
+
+
+@dataclass(frozen=True)
+class Ambiguity:
+    """Unknowns that the samples cannot tell apart, or a single one that they do not fix."""
+
+    unknowns: tuple[str, ...]
+    exact: bool  # some change in them alters no sample; otherwise it alters the samples by less than the noise
+    combinations: tuple[Combination, ...]
+    priors: tuple[str, ...]  # those of them whose prior makes a difference
+    settled: bool  # with the priors, each has a finite sd
+    remedy: str | None  # the measurement that would help most, if any would
+
+
+@dataclass(frozen=True)
+class Advice:
+    measurement: str
+    new: bool  # it is not measured yet, or is held out
+    sds: Mapping[str, float]  # what the unknowns that gain would have, the one that gains most first
+
+
+@dataclass(frozen=True, repr=False)
+class Check:
+    """The facts about a formulation and a run. Print it for the text of `fho check`."""
+
+    title: str
+    files: tuple[str, ...]  # how each was understood
+    samples: Mapping[str, int]  # how many of each measurement the estimator gets
+    balances: tuple[str, ...]
+    invariants: tuple[str, ...]
+    methods: tuple[str, ...]  # those that apply
+    refused: Mapping[str, str]  # the others, with the reason
+    converged: bool | None = (
+        None  # of a full-horizon fit; False too where the balances give out, and else None if none was tried
+    )
+    unknowns: Mapping[str, Unknown] = field(default_factory=dict)  # at that fit, or at the guesses if it failed
+    ambiguities: tuple[Ambiguity, ...] = ()
+    advice: tuple[Advice, ...] = ()  # the best first
+    diagnostics: tuple[str, ...] = ()  # of the Pyomo model
+    hazards: tuple[str, ...] = ()  # expressions that lack a value somewhere within the bounds
+    problems: tuple[str, ...] = ()  # what stands in the way of an estimate
+    warnings: tuple[str, ...] = ()
+    notes: Mapping[str, str] = field(default_factory=dict)  # on "invariants" and "unknowns": their basis, or why none
+
+    def __repr__(self) -> str:
+        from fho.workflows.check.text import describe
+
+        return describe(self)
