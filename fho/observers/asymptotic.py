@@ -17,17 +17,17 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import block_diag
 
 from fho.observers.estimator import Fit, Row
 from fho.observers.readings import Reading, values_at
 from fho.observers.recursion import Recursion, row_of, within_bounds
+from fho.observers.redundancy import Redundancy
 from fho.process.balances import Balances
 from fho.process.dynamics import Dynamics, Point
 from fho.process.formulation import Formulation
 from fho.process.integration import integrator_of, sizes
 from fho.process.invariants import Partition
-from fho.process.schedule import Signal
+from fho.process.schedule import Schedule
 from fho.process.symbolic import Batch, column, symbols
 from fho.process.uncertainty import Belief, WithCovariance
 from fho.runs.evidence import Evidence, Samples
@@ -109,12 +109,16 @@ class _Compiled:
         estimate = system.estimate(point)
         sources = column([*point.state, *point.constants, *point.signals[first : first + count]])
         slopes = ca.jacobian(column([*estimate.state, *estimate.constants]), sources)
-        self.estimate = Batch(arguments, [list(estimate.state), system.measured(point), system.reacted(point), slopes])
+        reacted = system.reacted(point)
+        parts = [list(estimate.state), system.measured(point), reacted, slopes, ca.jacobian(column(reacted), sources)]
+        self.estimate = Batch(arguments, parts)
         calibrations = [sensor.calibration(process, system.inner(point)) for sensor in partition.sensors]
         self.calibration = Batch(arguments, [[c[0] for c in calibrations], [c[1] for c in calibrations]])
 
         volumes, moved = symbols("volumes", len(process.events))
-        gases = {gas: system.sensed(point)[gas] for gas in partition.gases}
+        # A bolus adds no cells, so it dilutes a gas's rate per volume like a species.
+        before = process.balances(estimate)
+        gases = {gas: before.after(TRACER, system.sensed(point)[gas], moved) for gas in partition.gases}
         after = process.balances(estimate._replace(state=process.jump(estimate, moved)), gases)
         self.after_event = Batch(
             [*arguments, volumes], [[after.value(sensor.expression) for sensor in partition.sensors]]
@@ -123,6 +127,26 @@ class _Compiled:
 
 
 _compiled = lru_cache(maxsize=64)(_Compiled)
+
+
+@dataclass(frozen=True)
+class _WithLines(Schedule):
+    """A schedule for one step, with straight lines after its own signals. They add no break, so none is sought."""
+
+    inner: Schedule
+    start: float
+    levels: np.ndarray
+    slopes: np.ndarray
+
+    def breaks_within(self, start: float, end: float) -> np.ndarray:
+        return self.inner.breaks_within(start, end)
+
+    def signals_at(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (values, slopes), elapsed = self.inner.signals_at(t), (t - self.start)[:, None]
+        return (
+            np.concatenate([values, self.levels + self.slopes * elapsed], axis=1),
+            np.concatenate([slopes, self.slopes + 0 * elapsed], axis=1),
+        )
 
 
 @dataclass(frozen=True)
@@ -145,7 +169,7 @@ class Asymptotic(Recursion[Observed]):
         super().__init__(formulation, "asymptotic")
         self.partition = Partition(self.process, name)
         self.system = Unreacted(self.partition, traced)
-        self._traced = traced
+        self._traced, self._redundancy = traced, Redundancy(self.partition)
         self._compiled, self._with_sd = _compiled(self.system), with_sd
         self._species = [(k, self.system.states.index(name)) for k, name in enumerate(self.partition.measured)]
         self._species = self._species[: len(self._species) - len(self.partition.gases)]
@@ -195,19 +219,18 @@ class Asymptotic(Recursion[Observed]):
             (r.widened + max(v - r.variance, 0.0)) * max(r.gap, t - r.t)
             for r, v in zip(readings, variances, strict=True)
         ]
-        knot, rest = np.array([state.t]), [*np.sqrt(lasting), *np.zeros(len(old))]
-        lines = [
-            Signal(knot, np.array([a]), np.array([(b - a) / (t - state.t)])) for a, b in zip(begin, end, strict=True)
-        ]
-        schedule = evidence.schedule.with_signals([*lines, *(Signal.steps(knot, [level]) for level in rest)])
+        own, zeros = evidence.schedule, np.zeros(len(old))
+        levels = np.concatenate([begin, np.sqrt(lasting), zeros])
+        slopes = np.concatenate([(end - begin) / (t - state.t), zeros, zeros])
+        schedule = _WithLines(own.signals, own.event_times, own.event_volumes, own, state.t, levels, slopes)
         times, covariance = np.array([t]), None
         if self._traced:
-            before = replace(before, state=np.r_[before.state[:-1], 1.0])
+            before = replace(before, state=np.append(before.state[:-1], 1.0))
         if before.covariance is None:
             scale = sizes(before.state)
             path = integrator_of(self.system).run(before.state, before.constants, schedule, state.t, times, scale, 1e-6)
         else:
-            intensities = np.r_[self.process.drift**2, np.ones(len(old))]
+            intensities = np.concatenate([self.process.drift**2, np.ones(len(old))])
             path, (covariance,) = self._compiled.spread.run(before, intensities, schedule, times)
         washout = state.washout - float(np.log(max(path[0, -1], 1e-12))) if self._traced else 0.0
         return self._observe(Belief(t, path[0], before.constants, covariance), readings, evidence, washout)
@@ -230,16 +253,27 @@ class Asymptotic(Recursion[Observed]):
         t, covariance = unreacted.t, None
         sensors, variances, shares = values_at(readings, t, evidence)
         arguments = 1, t, unreacted.state, unreacted.constants, self._signals(t, sensors, evidence)
-        estimate, measured, reacted, slopes = (part[0] for part in self._compiled.estimate(*arguments))
+        estimate, measured, reacted, slopes, made = (part[0] for part in self._compiled.estimate(*arguments))
+        gains = self._compiled.calibration(*arguments)[1][0]
+        if replaced := self._redundancy.change(readings, t):
+            (change, by_constants), n = replaced, len(unreacted.state)
+            made = change @ made
+            made[:, n : n + len(by_constants)] += (by_constants @ reacted).T
+            slopes[: len(estimate)] += self.slopes @ made
+            filled = change @ reacted
+            for name, slope in self.partition.slopes.items():
+                slopes[self.unmeasured, n + self.process.constants.index(name)] += slope @ filled
+            estimate, measured, reacted = estimate + self.slopes @ filled, measured + filled, reacted + filled
         if unreacted.covariance is not None:
-            sources, first = block_diag(unreacted.covariance, np.diag(variances)), len(unreacted.covariance)
+            first = len(unreacted.covariance)
+            sources = np.diag(np.concatenate([np.zeros(first), variances]))
+            sources[:first, :first] = unreacted.covariance
             for k, i in self._species:
                 if readings[k].is_start:  # T₁ and the reading then hold the same error
                     shared = shares[k] * np.sqrt(max(sources[i, i], 0.0) * readings[k].variance)
-                    sources[i, first + k] = sources[first + k, i] = np.copysign(shared, slopes[i, first + k])
+                    sources[i, first + k] = sources[first + k, i] = np.copysign(shared, gains[k])
             covariance = slopes @ sources @ slopes.T
         belief = Belief(t, estimate, unreacted.constants, covariance)
-        gains = self._compiled.calibration(*arguments)[1][0]
         noise = np.sqrt([reading.variance for reading in readings]) / np.abs(gains)
         return Observed(t, unreacted, readings, belief, measured, reacted, sensors, noise, washout)
 

@@ -38,6 +38,7 @@ class Blended:
     model: Any  # the state of the observer with kinetics, at ξ̂₁ and ξ̂₂
     observed: Observed  # the asymptotic observer, which carries Ẑ
     offset: np.ndarray  # Ẑ + B ξ̂₁ − ξ̂₂
+    shift: np.ndarray  # Ẑ less the Z of an asymptotic observer that was never corrected
     delta: float
     belief: Belief  # what is reported
 
@@ -69,12 +70,14 @@ class Blend(Recursion[Blended]):
 
     def start(self, samples: Samples, evidence: Evidence) -> Blended:
         model, observed = self.model.start(samples, evidence), self.asymptotic.start(samples, evidence)
-        return self._blend(model, observed, np.zeros(len(self.asymptotic.unmeasured)), evidence)
+        zeros = np.zeros(len(self.asymptotic.unmeasured))
+        return self._blend(model, observed, zeros, zeros, evidence)
 
     def step(self, state: Blended, t: float, samples: Samples, evidence: Evidence) -> Blended:
         model = self.model.step(state.model, t, samples, evidence)
         observed = self.asymptotic.step(state.observed, t, samples, evidence)
-        return self._blend(model, observed, state.offset * np.exp(state.observed.washout - observed.washout), evidence)
+        left = np.exp(state.observed.washout - observed.washout)
+        return self._blend(model, observed, state.offset * left, state.shift * left, evidence)
 
     def _delta(self, model: Any) -> float:
         if self.options.delta is not None:
@@ -87,7 +90,9 @@ class Blend(Recursion[Blended]):
         patience = self.patience(model)
         return float(1 - (1 - agreement) * (-np.expm1(-model.t / patience) if patience else 1.0))
 
-    def _blend(self, model: Any, observed: Observed, offset: np.ndarray, evidence: Evidence) -> Blended:
+    def _blend(
+        self, model: Any, observed: Observed, offset: np.ndarray, shift: np.ndarray, evidence: Evidence
+    ) -> Blended:
         delta, own, others = self._delta(model), self._measured, self.asymptotic.unmeasured
         x, asymptotic = model.belief.state.copy(), observed.belief.state
         gap = self._matrix @ (x[own] - asymptotic[own])  # B (ξ̂₁ − y)
@@ -101,7 +106,9 @@ class Blend(Recursion[Blended]):
             belief = replace(belief, covariance=delta * belief.covariance + (1 - delta) * observed.belief.covariance)
         model = replace(model, belief=replace(model.belief, state=x))
         observed = self.asymptotic.moved(observed, corrected, evidence)
-        return Blended(model, observed, corrected + gap - x[others], delta, belief)
+        return Blended(
+            model, observed, corrected + gap - x[others], shift + corrected - asymptotic[others], delta, belief
+        )
 
     def _reported(self, state: Blended) -> Any:
         """A model that has lost its samples does no harm once it is no longer believed."""
@@ -115,5 +122,29 @@ class Blend(Recursion[Blended]):
 
     def conclude(self, state: Blended) -> Fit:
         fit = self.model.conclusions([self._reported(past) for past in self.history], self._reported(state))
-        warnings = self.asymptotic.warnings(state.observed, self.history[0].observed) if state.delta < 0.5 else []
-        return replace(fit, delta=state.delta, warnings=(*fit.warnings, *warnings))
+        warnings = [*fit.warnings, *self._overreach()]
+        if state.delta < 0.5:
+            warnings.append(
+                f"δ = {state.delta:.2g}: the kinetics are doubted, and the species lean on the asymptotic observer. "
+                "The rates still come from the rate laws; obe estimates them without."
+            )
+            warnings += self.asymptotic.warnings(state.observed, self.history[0].observed)
+        return replace(fit, delta=state.delta, warnings=tuple(warnings))
+
+    def _overreach(self) -> list[str]:
+        """Correcting an invariant is meant to undo the error of the start. Fast poles can hide wrong kinetics from δ,
+        and then move it much further."""
+        others, drift = self.asymptotic.unmeasured, np.zeros(len(self.process.states))
+        drift[list(self.process.drifting)] = self.process.drift
+        shifts = np.array([past.shift for past in self.history])
+        explained = [
+            3 * np.hypot(self.model.doubts[others] * np.exp(-past.observed.washout), drift[others] * np.sqrt(past.t))
+            + 0.2 * np.abs(past.belief.state[others])
+            for past in self.history
+        ]
+        return [
+            f"The kinetics moved {self.process.states[others[k]]} up to {np.abs(shifts[:, k]).max():.3g} away from "
+            "what the balances give, more than an error in its start explains, so it may be far off. Compare with "
+            f"asymptotic, or lower methods.{self.name}.sigma."
+            for k in np.flatnonzero((np.abs(shifts) > explained).mean(axis=0) > 0.2)
+        ]

@@ -18,6 +18,7 @@ from fho.process.uncertainty import Belief
 from fho.runs.evidence import Evidence, Samples
 
 LOST = 3  # samples of one measurement in a row that the estimate misses altogether
+OFTEN = 0.05  # of the sample times in the second half of a run
 
 
 class Tangent(NamedTuple):
@@ -157,7 +158,10 @@ class Corrector(Recursion[State]):
                 f"{lost[-1].t:g}: it was nowhere near the samples of {', '.join(names)}. Improve the model or the "
                 "guesses, or use full-horizon."
             )
-        return Fit(converged=not state.lost, warnings=tuple(warnings), belief=within_bounds(self.process, state.belief))
+        # Meeting the last few samples does not make good an estimate that was lost long after its start.
+        late = [past.lost for past in history if past.t > state.t / 2]
+        converged = not state.lost and sum(late) <= OFTEN * len(late)
+        return Fit(converged=converged, warnings=tuple(warnings), belief=within_bounds(self.process, state.belief))
 
 
 def _averaged(samples: Samples) -> Samples:

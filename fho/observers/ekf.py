@@ -24,6 +24,7 @@ from fho.runs.evidence import Evidence, Samples
 EXACT = 1e-3  # the sd taken for a sample with none, relative to the largest reading: with R = 0, P would collapse
 HUBER = 1.345
 OVERCONFIDENT = 4.0  # the mean square of the standardised innovations, which is 1 for a right model
+ONE_SIDED = 4.0  # their sum over the root of their number, which has an sd of 1
 
 
 class Start(Table):
@@ -33,8 +34,8 @@ class Start(Table):
 
 @dataclass(frozen=True)
 class Filtered(Corrected):
-    surprise: float = 0.0  # Σ innovation² / its variance
-    count: int = 0
+    surprise: np.ndarray  # Σ innovation² / its variance, for each measurement
+    lean: np.ndarray  # Σ innovation / its sd
 
 
 class Ekf(Corrector[Filtered]):
@@ -61,8 +62,9 @@ class Ekf(Corrector[Filtered]):
 
     def initial(self) -> Filtered:
         state, constants = self.process.nominal(self.process.states), self.process.nominal(self.process.constants)
+        count = len(self.formulation.measurements)
         return Filtered(
-            Belief(0.0, state, constants, self._covariance), state, Misfit.fresh(len(self.formulation.measurements))
+            Belief(0.0, state, constants, self._covariance), state, Misfit.fresh(count), *np.zeros((2, count))
         )
 
     def predict(self, belief: Belief, t: float, evidence: Evidence) -> Belief:
@@ -73,16 +75,20 @@ class Ekf(Corrector[Filtered]):
         belief, tangent = state.belief, self.tangent(state.belief, evidence)
         assert belief.covariance is not None
         prior = np.concatenate([belief.state, belief.constants])
-        x, covariance, surprise = prior, belief.covariance, state.surprise
+        x, covariance, surprise, lean = prior, belief.covariance, state.surprise.copy(), state.lean.copy()
         output = tangent.output[samples.channel]
         variances = np.where(samples.sd > 0, samples.sd, EXACT * state.misfit.largest[samples.channel]) ** 2
         expected = np.sqrt(np.maximum(((output @ covariance) * output).sum(axis=1), 0.0) + variances)
+        # A correlation time widens the weight of a sample, and not the scatter that is to be expected of it.
+        scatter = np.where(samples.sd > 0, samples.noise**2, variances)
+        misses = samples.values - tangent.readings[samples.channel]
         # One sample at a time, about the same point: the same result as all at once, with no matrix to invert.
-        for c, miss, r in zip(output, samples.values - tangent.readings[samples.channel], variances, strict=True):
+        for k, (c, miss, r) in enumerate(zip(output, misses, variances, strict=True)):
             innovation, spread = miss - c @ (x - prior), max(c @ covariance @ c, 0.0)
             if not (spread + r > 0 and np.isfinite(innovation)):
                 continue
-            surprise += innovation**2 / (spread + r)
+            surprise[samples.channel[k]] += innovation**2 / (spread + scatter[k])
+            lean[samples.channel[k]] += innovation / np.sqrt(spread + r)
             if self.formulation.estimator.loss == "huber":
                 r = (spread + r) * max(1.0, abs(innovation) / np.sqrt(spread + r) / HUBER) - spread
             gain = covariance @ c / (spread + r)
@@ -91,7 +97,7 @@ class Ekf(Corrector[Filtered]):
         x, n = self._feasible(prior, x, covariance), len(belief.state)
         belief = Belief(belief.t, x[:n], x[n:], covariance)
         misfit = state.misfit.judging(samples, tangent.readings, self.tangent(belief, evidence).readings, expected)
-        return Filtered(belief, state.predicted, misfit, surprise, state.count + len(samples))
+        return Filtered(belief, state.predicted, misfit, surprise, lean)
 
     def _feasible(self, prior: np.ndarray, x: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """The likeliest point within the bounds. What is correlated with a bounded state moves with it."""
@@ -124,10 +130,18 @@ class Ekf(Corrector[Filtered]):
             warnings.append(
                 f"Nothing has a guess or a drift, so {self.name} trusts its model and ignores the samples. Add one."
             )
-        if last.count >= 5 and last.surprise > OVERCONFIDENT * last.count:
+        # By measurement, or a fast sensor that fits would hide the assays that do not.
+        squares = last.surprise / np.maximum(last.misfit.count, 1) * (last.misfit.count >= 5)
+        if (surprising := squares > OVERCONFIDENT).any():
             warnings.append(
-                f"The samples lie {np.sqrt(last.surprise / last.count):.2g} times as far from the predictions of "
-                f"{self.name} as it expects, so its sd are too small. Give the doubtful species or parameters a drift, "
-                "or use full-horizon."
+                f"The samples of {', '.join(np.array(self.process.measurements)[surprising])} lie up to "
+                f"{np.sqrt(squares.max()):.2g} times as far from the predictions of {self.name} as it expects, so its "
+                "sd are too small. Give the doubtful species or parameters a drift, or use full-horizon."
+            )
+        elif (leaning := np.abs(last.lean) > ONE_SIDED * np.sqrt(last.misfit.count)).any():
+            warnings.append(
+                f"The samples of {', '.join(np.array(self.process.measurements)[leaning])} keep to one side of the "
+                f"predictions of {self.name}, so it is biased and may be far off. Improve the guesses, give the "
+                "doubtful parameters a drift, or use full-horizon."
             )
         return warnings

@@ -23,6 +23,8 @@ from fho.process.uncertainty import Belief
 from fho.runs.evidence import Evidence, Samples
 
 WEAK = 0.02  # a direction that shows less than this, relative to the strongest, is left to the model
+NOISY = 0.05  # a default τ is lengthened where the estimate would scatter by more than this share of its size
+SLOWER = (1, 1.5, 2, 3, 5)  # by these factors; after the last, what the sensors do not read is left to the model
 FAST = 10.0  # a mode this many times faster than τ keeps its own pole: slowing it down takes an enormous gain
 
 
@@ -63,8 +65,10 @@ class Luenberger(Corrector[Placed]):
         if belief.t > 0:
             periods = np.where(np.isnan(state.misfit.gap), belief.t, state.misfit.gap)
             state = replace(state, tau=self.options.tau or self._default_tau(state, periods), unstable=None)
+            noise = state.misfit.expected.copy()
+            noise[samples.channel] = samples.noise
             for period in np.unique(periods[samples.channel]):
-                gain, unstable = self._gain(state, tangent, periods, period)
+                gain, unstable = self._gain(state, tangent, periods, period, noise)
                 x[:n] += gain @ (innovation * (periods == period))
                 state = replace(state, unstable=unstable) if unstable is not None else state
             x = self.inside(belief.state, x)
@@ -80,7 +84,7 @@ class Luenberger(Corrector[Placed]):
         return float(max(slowest, 0.25 / state.pace if state.pace else 2 * slowest))
 
     def _gain(
-        self, state: Placed, tangent: Tangent, periods: np.ndarray, period: float
+        self, state: Placed, tangent: Tangent, periods: np.ndarray, period: float, noise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """L for the sensors with this period, and any mode that it leaves unstable.
 
@@ -101,7 +105,15 @@ class Luenberger(Corrector[Placed]):
             return np.zeros((n, len(norms))), None
         seen = output * weights[:, None] @ basis @ transition
         inner_floor = WEAK * np.linalg.norm(transition - np.eye(slow), 2) + 1e-12
-        gain = place(transition, seen, np.exp(-period / tau), WEAK, inner_floor)
+        for slower in SLOWER:
+            pole = np.exp(-period / (slower * tau))
+            gain = place(transition, seen, pole, WEAK, inner_floor)
+            # About what the noise of the samples adds up to in the estimate, relative to each species' size.
+            scatter = np.linalg.norm(gain * noise * weights) / (2 * np.sqrt(1 - pole) + 1e-12)
+            if self.options.tau or scatter < NOISY:
+                break
+        else:
+            gain = place(transition, seen, np.exp(-period / tau), WEAK, np.inf)
         values, modes = np.linalg.eig(transition - gain @ seen)
         worst = np.argmax(np.abs(values))
         unstable = np.abs(basis @ modes[:, worst]) if abs(values[worst]) > 1 - 1e-3 * min(period / tau, 1) else None
@@ -118,7 +130,8 @@ class Luenberger(Corrector[Placed]):
 
     def warnings(self, history: list[Placed]) -> list[str]:
         warnings = []
-        if failed := [(past.t, past.unstable) for past in history if past.unstable is not None]:
+        failed = [(past.t, past.unstable) for past in history if past.unstable is not None]
+        if len(failed) > 1:  # an error cannot build up in one period
             shares = np.mean([mode for _, mode in failed], axis=0)
             names = [name for name, share in zip(self.process.species, shares, strict=True) if share > shares.max() / 2]
             warnings.append(

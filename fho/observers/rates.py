@@ -6,7 +6,7 @@ exponential, so no sampling period makes it unstable. The species come from the 
 
 from abc import abstractmethod
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -26,8 +26,10 @@ from fho.process.formulation import Formulation
 from fho.process.invariants import stoichiometry
 from fho.process.names import rate_of
 from fho.process.tables import Table
-from fho.process.uncertainty import Columns
+from fho.process.uncertainty import Belief, Columns
 from fho.runs.evidence import NO_SAMPLES, Evidence, Samples
+
+CHECK = 1.5  # the factor by which the recomputed biomass may differ
 
 
 class RateOptions(Table):
@@ -76,6 +78,10 @@ class RateEstimator(Recursion[Tracked]):
         self.models = self._models()
         self.initial = given(self.setting("initial"), 0.0)
         self._recomputed = self._self_reproducing()
+        gases = set(formulation.reactor.gases)
+        self._reading_gases = [
+            x for x, formula in formulation.definitions.items() if self.process.needs(formula) & gases
+        ]
 
     @abstractmethod
     def system(self, crossing: Crossing, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -172,22 +178,30 @@ class RateEstimator(Recursion[Tracked]):
         pace = (last.pace if last else Pace.fresh(len(self.reactions))).after(leg)
         peak = np.maximum(last.peak if last else np.abs(self.initial), np.abs(leg.rates))
         crossing = Crossing(leg, before, pace, pace.tau(leg), peak)
-        after = self._cross(crossing, end)
+        (after,) = self._cross(crossing, [end])
         self.check(crossing, after)
         return self._switched(replace(now, filtered=after, crossing=crossing), leg, evidence)
 
-    def _cross(self, crossing: Crossing, t: float) -> Filtered:
+    def _cross(self, crossing: Crossing, times: Iterable[float]) -> Iterator[Filtered]:
+        """The estimator at each of the sorted times of a leg. Its steps are the leg's own, whatever the times."""
         leg, before = crossing.leg, crossing.before
-        n, m, elapsed = len(before.innovation), len(before.rates), t - leg.start
-        steps = 1 + min(int(np.abs(leg.growth).max() * elapsed / 0.02), 50) * self.follows_regressor
+        n, m = len(before.innovation), len(before.rates)
+        steps = 1 + min(int(np.abs(leg.growth).max() * leg.span / 0.02), 50) * self.follows_regressor
         state = np.concatenate([before.innovation / self.innovation_scale(leg, 0.0), before.rates, np.zeros(m), [1.0]])
-        whole = np.zeros((len(state), len(state)))
+        whole, length, done = np.zeros((len(state), len(state))), leg.span / steps, 0
         whole[n + m : -1, n : n + m] = np.eye(m)
-        for k in range(steps):
-            whole[: n + m, : n + m], whole[: n + m, -1] = self.system(crossing, leg.size((k + 0.5) * elapsed / steps))
-            state = self.transition(whole * elapsed / steps) @ state
-        innovation = state[:n] * self.innovation_scale(leg, elapsed)
-        return Filtered(t, innovation, state[n : n + m], before.integral + state[n + m : -1], before.model)
+
+        def moved(state: np.ndarray, first: float, last: float) -> np.ndarray:
+            whole[: n + m, : n + m], whole[: n + m, -1] = self.system(crossing, leg.size((first + last) / 2))
+            return self.transition(whole * (last - first)) @ state
+
+        for t in times:
+            elapsed = t - leg.start
+            while done + 1 < steps and (done + 1) * length < elapsed:
+                state, done = moved(state, done * length, (done + 1) * length), done + 1
+            x = moved(state, done * length, elapsed)
+            innovation = x[:n] * self.innovation_scale(leg, elapsed)
+            yield Filtered(t, innovation, x[n : n + m], before.integral + x[n + m : -1], before.model)
 
     def _switched(self, state: Tracked, leg: Leg, evidence: Evidence) -> Tracked:
         """Once the rate of the running one of the two reactions turns negative, the other takes over."""
@@ -206,15 +220,19 @@ class RateEstimator(Recursion[Tracked]):
 
     def reconstruct(self, evidence: Evidence, times: np.ndarray, progress: Progress) -> Columns:
         """A row inside a leg does not have to wait for the leg's end."""
-        columns, crossings = super().reconstruct(evidence, times, progress), self.crossings()
-        for k, t in enumerate(times.tolist()):
-            n = bisect_left(crossings, t, key=lambda crossing: crossing.leg.end)
-            state = self.history[bisect_right(self.history, t, key=lambda stop: stop.t) - 1]
-            if n < len(crossings) and crossings[n].leg.start < t and state.filtered.t < t:
-                if state.t < t:
+        columns = super().reconstruct(evidence, times, progress)
+        for crossing in self.crossings():
+            inside = range(
+                times.searchsorted(crossing.leg.start, "right"), times.searchsorted(crossing.leg.end, "right")
+            )
+            for k, filtered in zip(inside, self._cross(crossing, times[inside].tolist()), strict=True):
+                state = self.history[bisect_right(self.history, filtered.t, key=lambda stop: stop.t) - 1]
+                if state.filtered.t >= filtered.t:
+                    continue
+                if state.t < filtered.t:
                     observer = self.models[state.filtered.model].observer
-                    state = replace(state, observed=observer.step(state.observed, t, NO_SAMPLES, evidence))
-                for name, value in self.row(replace(state, filtered=self._cross(crossings[n], t)), evidence).items():
+                    state = replace(state, observed=observer.step(state.observed, filtered.t, NO_SAMPLES, evidence))
+                for name, value in self.row(replace(state, filtered=filtered), evidence).items():
                     columns[name][k] = value
         return columns
 
@@ -222,38 +240,36 @@ class RateEstimator(Recursion[Tracked]):
         belief, filtered = state.observed.belief, state.filtered
         row = row_of(self.process, belief, evidence)
         rates = filtered.rates * self.models[0].regressors(state.t, belief.state, evidence)[0]
-        signals = evidence.schedule.signals_at(np.array([state.t]))[0][0]
-        point = Point(
-            NUMPY,
-            np.float64(state.t),
-            list(within_bounds(self.process, belief).state),
-            list(belief.constants),
-            list(signals),
-        )
-        with np.errstate(all="ignore"):
-            at = self.process.balances(point, dict(zip(map(rate_of, self.reactions), rates, strict=True)))
-        f = self.formulation
-        changed: dict[str, Any] = {
-            name: at.values[name]
-            for name, formula in f.definitions.items()
-            if self.process.needs(formula) & set(f.reactor.gases)
-        }
+        changed = self._from_gases(belief, rates, evidence) if self._reading_gases else {}
         for name, rate, specific in zip(self.reactions, rates, filtered.rates, strict=True):
             changed[name], changed[f"{name}_specific"] = rate, specific
         for name, value in changed.items():
             row[name] = float(value)
             row.pop(f"{name}_sd", None)
-        return self._checked(row, state)
+        for name, value in self._recompute(state).items():
+            row.setdefault(f"{name}_recomputed", value)
+        return row
 
-    def _checked(self, row: Row, state: Tracked) -> Row:
-        """With the biomass from dX/dt = (K ρ̂ − D) X, the check of Perrier et al. (equation 67)."""
+    def _from_gases(self, belief: Belief, rates: np.ndarray, evidence: Evidence) -> dict[str, Any]:
+        """The definitions that read a gas, at the estimated rates and not at those of any rate law."""
+        signals = evidence.schedule.signals_at(np.array([belief.t]))[0][0]
+        state = within_bounds(self.process, belief).state
+        point = Point(NUMPY, np.float64(belief.t), list(state), list(belief.constants), list(signals))
+        with np.errstate(all="ignore"):
+            at = self.process.balances(point, dict(zip(map(rate_of, self.reactions), rates, strict=True)))
+        return {name: at.values[name] for name in self._reading_gases}
+
+    def _recompute(self, state: Tracked) -> dict[str, float]:
+        """The biomass from dX/dt = (K ρ̂ − D) X, the check of Perrier et al. (equation 67)."""
         origin, filtered = (state.origin or state).observed, state.filtered
         integral = filtered.integral + filtered.rates * (state.t - filtered.t) * (state.origin is not None)
+        recomputed = {}
         for name, yields in self._recomputed.items():
             exponent = yields @ integral - state.observed.washout + origin.washout
-            value = origin.belief.state[self.process.states.index(name)] * np.exp(min(exponent, 200.0))
-            row.setdefault(f"{name}_recomputed", float(value))
-        return row
+            recomputed[name] = float(
+                origin.belief.state[self.process.states.index(name)] * np.exp(min(exponent, 200.0))
+            )
+        return recomputed
 
     def conclude(self, state: Tracked) -> Fit:
         observer = self.models[state.filtered.model].observer
@@ -282,8 +298,17 @@ class RateEstimator(Recursion[Tracked]):
             warnings.append(
                 f"The rate of {', '.join(np.array(self.reactions)[reversing])} came out well below zero. Unless it can "
                 "run backwards, the noise or an error in the stoichiometry is too large for these measurements to tell "
-                "the reactions apart. Slow the tuning, or use a method with kinetics."
+                f"the reactions apart. Slow the tuning, name two reactions that never run together in "
+                f"methods.{self.name}.switch, or use a method with kinetics."
             )
+        for name, value in self._recompute(state).items():
+            observed = state.observed.belief.state[self.process.states.index(name)]
+            if observed > 0 and not 1 / CHECK < value / observed < CHECK:
+                warnings.append(
+                    f"The check of the rates fails: they add up to {name} = {value:.3g} at t = {state.t:g}, where the "
+                    f"balances give {observed:.3g}. They lag or follow the noise, and may be far off. Sample more "
+                    "often, or use a method with kinetics."
+                )
         usual, longest = np.median([leg.span for leg in legs]), max(legs, key=lambda leg: leg.span)
         if longest.span > 10 * usual:
             warnings.append(

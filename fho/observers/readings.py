@@ -20,7 +20,7 @@ class Reading:
     sampled: float | None = None  # when the last sample was taken; until then the value is a guess
     gap: float = 0.0  # between the last two samples
     recent: tuple[tuple[float, float], ...] = ()  # the last few samples since an event
-    pace: float = 0.0  # their slope
+    pace: float | None = None  # their slope
     extent: tuple[float, float] = (np.inf, -np.inf)  # the range of all samples so far
     is_start: bool = True  # the value is the one that the observer started from
 
@@ -48,10 +48,12 @@ class Reading:
         reach = max(self.extent[1] - self.extent[0], abs(self.value))
         following = self._following(t, evidence)
         if following is None:
-            return self.value, self.variance + min(abs(self.pace) * (t - self.t), reach) ** 2, 1.0
+            # One sample says nothing of how fast the value moves.
+            moved = reach if self.pace is None else min(abs(self.pace) * (t - self.t), reach)
+            return self.value, self.variance + moved**2, 1.0
         end, value, variance = following
         share = (end - t) / (end - self.t)
-        bend = abs((value - self.value) / (end - self.t) - self.pace) * (t - self.t) * share / 2
+        bend = abs((value - self.value) / (end - self.t) - (self.pace or 0.0)) * (t - self.t) * share / 2
         filled = min(bend, reach / 2) ** 2 if len(self.recent) > 1 else 0.0
         variance = share**2 * self.variance + (1 - share) ** 2 * variance + filled
         return share * self.value + (1 - share) * value, variance, share

@@ -97,10 +97,9 @@ class Recursion(Estimator, Generic[State]):
 
 
 def within_bounds(process: Process, belief: Belief) -> Belief:
-    lowest, highest = np.array(
-        [(process.quantities[name].min, process.quantities[name].max) for name in process.states]
-    ).T
-    return replace(belief, state=np.clip(belief.state, lowest, highest))
+    quantities = [process.quantities[name] for name in process.states]
+    state = [min(max(x, q.min), q.max) for x, q in zip(belief.state.tolist(), quantities, strict=True)]
+    return replace(belief, state=np.array(state, dtype=float))
 
 
 def row_of(process: Process, belief: Belief, evidence: Evidence) -> Row:

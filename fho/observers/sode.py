@@ -17,6 +17,7 @@ from fho.observers.rates import Crossing, Filtered, RateEstimator, RateOptions, 
 from fho.observers.tuning import Positives, given
 from fho.process.formulation import Formulation
 
+RINGING = 1.2  # times the shortest stable τ, for ζ < 1
 DIVERGED = 10  # times the largest rate that the samples have shown
 
 
@@ -66,5 +67,10 @@ class Sode(RateEstimator):
             warnings.append(
                 f"Sampling every {period:.3g} {self.formulation.time_unit} is too slow for tau = "
                 f"{self.tau[fast].min():g}. {outcome}. A tau above {least[fast].max():.3g} would do."
+            )
+        elif self._euler and (ringing := (self.tau < RINGING * least) & (self.zeta < 1)).any():
+            warnings.append(
+                f"tau = {self.tau[ringing].min():g} is so near the limit of Euler steps, {least[ringing].max():.3g}, "
+                'that the rates hardly stop ringing. Lengthen it, or set discretisation = "exact".'
             )
         return warnings

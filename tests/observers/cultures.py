@@ -16,7 +16,11 @@ def monod(*overlays, cells=1.0, hour=1.0):
         "species": {"S": 12, "X": {"guess": 0.2 * cells, "sd": 0.1 * cells}},
         "parameters": {"mu_max": 1.4 / hour, "Km": 12},
         "reactions": {
-            "growth": {"stoichiometry": {"S": -5 / cells, "X": 1}, "rate": "mu_max * S / (Km + S) * X", "regressor": "X"}
+            "growth": {
+                "stoichiometry": {"S": -5 / cells, "X": 1},
+                "rate": "mu_max * S / (Km + S) * X",
+                "regressor": "X",
+            }
         },
         "reactor": {"dilution": f"{0.015 / hour**2} * t", "inlet": {"S": 20}},
         "measurements": {"S": {"sd": 0.1}},

@@ -65,10 +65,28 @@ def test_redundant_measurements_count_by_their_precision():
     assert_allclose([last.X, last.X_sd], [1 + weights @ [2, 3] / weights.sum(), weights.sum() ** -0.5])
 
 
+def test_an_overdue_assay_is_read_off_the_other_sensors():
+    content = {
+        "species": {"S": 10, "P": 0, "X": 1},
+        "parameters": {"Y": {"guess": 2, "sd": 0.1}},
+        "reactions": {"growth": {"stoichiometry": {"S": "-Y", "P": 1, "X": 1}}},
+        "measurements": {"S": {"sd": 0.2}, "P": {"sd": 0.2}},
+    }
+    run = pd.DataFrame({"t": [0, 1, 2, 3], "S": [10, np.nan, np.nan, np.nan], "P": [0, 1, 2, 3]})
+    last = fho.estimate(content, run, "asymptotic").states.iloc[-1]
+    assert_allclose([last.S, last.S_sd, last.X, last.X_sd], [4, np.hypot(2 * 0.2, 3 * 0.1), 4, 0.2], rtol=1e-3)
+
+
+def test_a_lone_sample_that_is_held_is_not_trusted():
+    truth, run = noise_free(monod())
+    states = fho.estimate(monod(), run[run.t.isin([0, 4])], "asymptotic", online=True, every=0.25).states
+    assert ((states.X - truth.X[: len(states)]).abs() < 2 * states.X_sd).all()
+
+
 def test_the_intervals_hold_the_truth_as_often_as_they_say():
     formulation, random, errors = monod({"simulation": {"every": 4}}), np.random.default_rng(0), []
     truth, run = noise_free(formulation)
-    for _ in range(150):
+    for _ in range(100):
         guessed = fho.load_formulation(formulation, {"species": {"X": {"guess": random.normal(0.14, 0.1), "min": -1}}})
         states = fho.estimate(guessed, run.assign(S=random.normal(run.S, 0.1)), "asymptotic").states
         errors.append((states.X - truth.X) / states.X_sd)

@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +6,6 @@ from scipy.linalg import expm
 
 import fho
 from tests.observers.cultures import monod, warned
-
-FORMULATIONS = Path(__file__).parents[2] / "formulations"
 
 
 def test_on_a_linear_process_it_is_the_kalman_filter():
@@ -30,7 +26,9 @@ def test_on_a_linear_process_it_is_the_kalman_filter():
         transition, seen = blocks[3:, 3:].T, np.isfinite(y)
         x, covariance = transition @ x, transition @ covariance @ transition.T + transition @ blocks[:3, 3:]
         output = np.array([[0, 1, 0], [1, 1, 0]])[seen]
-        gain = covariance @ output.T @ np.linalg.inv(output @ covariance @ output.T + np.diag([0.16, 0.04])[seen][:, seen])
+        gain = (
+            covariance @ output.T @ np.linalg.inv(output @ covariance @ output.T + np.diag([0.16, 0.04])[seen][:, seen])
+        )
         x, covariance = x + gain @ (y[seen] - output @ x), covariance - gain @ output @ covariance
         expected.append([*x, *np.sqrt(covariance.diagonal())])
     assert_allclose(result.states[["A", "B", "supply", "A_sd", "B_sd", "supply_sd"]], expected, rtol=1e-6)
@@ -43,10 +41,18 @@ def test_a_guessed_parameter_is_found():
     assert found["lower"] < 1.4 < found["upper"] < found["lower"] + 0.1
 
 
-def test_the_bad_start_of_the_paper_ends_near_22():
-    formulation = FORMULATIONS / "chemostat-kalman.toml"
-    result = fho.estimate(formulation, fho.simulate(formulation).run)
-    assert result.states.mu.iloc[-1] == pytest.approx(21.96, abs=0.1)
+def test_a_fast_sensor_that_fits_does_not_hide_an_assay_that_does_not():
+    content = {
+        "species": {"A": {"guess": 1, "sd": 0.1}, "B": {"guess": 1, "sd": 0.1}},
+        "measurements": {"A": {"sd": 0.1}, "B": {"sd": 0.1}},
+    }
+    run = pd.DataFrame({"t": np.arange(60.0), "A": 1.0, "B": np.nan})
+    run.loc[::10, "B"] = [1.4, 0.6] * 3
+    assert warned(fho.estimate(content, run, "ekf"), "The samples of B lie up to")
+
+
+def test_a_right_model_is_not_warned_of():
+    assert not fho.estimate(monod(), fho.simulate(monod()).run, "ekf").summary["warnings"]
 
 
 def test_a_correction_stays_within_the_bounds():

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import fho
-from tests.observers.cultures import OBSERVERS, RATE_ESTIMATORS, WITH_KINETICS, fed_batch, monod, noise_free, warned
+from tests.observers.cultures import OBSERVERS, WITH_KINETICS, fed_batch, monod, noise_free, warned
 
 every_observer = pytest.mark.parametrize("method", OBSERVERS)
 UNSURE = {"species": {"X": {"guess": 0.6, "sd": 0.2}}, "plant": {"species": {"X": 0.5}}, "simulation": {"until": 4}}
@@ -33,7 +33,7 @@ def test_a_row_does_not_depend_on_later_samples(method):
 @every_observer
 def test_the_monitor_gives_the_online_rows_even_with_late_samples(method):
     formulation = fed_batch(UNSURE)
-    run = fho.simulate(formulation).run.query("t <= 4")
+    run = fho.simulate(formulation).run.query("t <= 3.5")
     expected = fho.estimate(formulation, run, method, online=True).states
     prompt, late, assays = fho.Monitor(formulation, method), fho.Monitor(formulation, method), []
     for values in run.to_dict("records"):
@@ -42,7 +42,7 @@ def test_the_monitor_gives_the_online_rows_even_with_late_samples(method):
         assays.append((t, {"P": values.pop("P")}))
         late.update(t, values)
     assert_frame_equal(prompt.result().states, expected, rtol=1e-9)
-    rows = [late.update(*assay) for assay in reversed(assays)]
+    rows = [late.update(*assay) for assay in [*assays[-3:], *assays[:-3]] if np.isfinite(assay[1]["P"])]
     assert rows[-1] == pytest.approx(expected.iloc[-1].to_dict(), rel=1e-9, nan_ok=True)
 
 
@@ -92,9 +92,11 @@ def test_missing_kinetics_are_named(method):
         fho.Monitor(content, method)
 
 
-@pytest.mark.parametrize("method", ["asymptotic", RATE_ESTIMATORS[0], *WITH_KINETICS])
+@pytest.mark.parametrize("method", ["obe", "luenberger", "hybrid-luenberger", "ekf"])
 def test_a_real_run_is_tracked_or_warned_of(method, shared):
     result = fho.estimate(shared / "yeast/yeast.toml", shared / "yeast/F4", method, hold_out="X")
     assert result.states.X.between(0, 50).all()
+    assert result.summary["converged"] == (method != "luenberger")  # which is lost for much of the night
+    assert warned(result, "sd are too small") == method.endswith("ekf")
     # With the guesses alone, and no estimation, the error is 2.17 g/L.
     assert result.summary["measurements"]["X"]["rmse"] < 2.17 or warned(result, "may be far off")

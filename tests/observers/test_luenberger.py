@@ -3,9 +3,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.integrate import solve_ivp
 
 import fho
+from benchmarks.papers.hybrid_luenberger import continuous
 from fho.observers.poles import place
 from tests.observers.cultures import fed_batch, monod, noise_free, warned
 
@@ -43,26 +43,12 @@ def test_the_error_of_a_linear_process_has_a_double_pole(every):
 @pytest.mark.parametrize(("method", "sigma"), [("luenberger", np.inf), ("hybrid-luenberger", 1.0)])
 def test_dense_samples_give_the_continuous_observer_of_the_paper(method, sigma):
     tau = 2.0
-
-    def estimate(t, x):
-        s, _, s_hat, z = x
-        delta = 1 - (1 - np.exp(-(((s - s_hat) / sigma) ** 2))) * (1 - np.exp(-t / tau))
-        return delta, z - (delta * s_hat + (1 - delta) * s) / 5
-
-    def equations(t, x):
-        (s, biomass, s_hat, z), (delta, x_hat), d = x, estimate(t, x), 0.01 * t
-        rate, by_x, by_s = 1.4 * s / (12 + s) * biomass, 0.7 * s_hat / (18 + s_hat), 0.7 * 18 * x_hat / (18 + s_hat) ** 2
-        first = 2 / tau - 2 * d - 5 * by_s + by_x
-        second = (1 / tau**2 - d * (5 * by_s - by_x + d + first) + first * by_x) / (-5 * by_x)
-        observer = [-5 * by_x * x_hat + d * (20 - s_hat), d * (4 - z)]
-        gains = np.array([first, delta * (first / 5 + second)])
-        return [-5 * rate + d * (20 - s), rate - d * biomass, *(observer + gains * (s - s_hat))]
-
     options = {"tau": tau} | ({"sigma": sigma} if sigma < np.inf else {})
-    formulation = fho.load_formulation(BAD_MODEL, {"methods": {method: options}, "simulation": {"every": 0.04}})
+    formulation = fho.load_formulation(
+        BAD_MODEL, {"methods": {method: options}, "simulation": {"every": 0.04, "until": 15}}
+    )
     states = fho.estimate(formulation, fho.simulate(formulation).run, method, online=True).states
-    path = solve_ivp(equations, (0, 30), [12, 0.14, 12, 1 + 12 / 5], t_eval=states.t, rtol=1e-8)
-    delta, expected = estimate(path.t, path.y)
+    delta, expected, _ = continuous(states.t.to_numpy(), tau, sigma)
     assert_allclose(states.X, expected, rtol=0.03)
     assert_allclose(states.delta.fillna(1), delta, atol=0.03)
 
@@ -87,6 +73,13 @@ def test_a_hybrid_leaves_wrong_kinetics(model):
     plain, hybrid = (fho.estimate(wrong, run, name, online=True).states for name in (model, f"hybrid-{model}"))
     assert (hybrid.X - truth.X).abs().mean() < (plain.X - truth.X).abs().mean() / 2
     assert hybrid.delta.min() < 0.2
+
+
+def test_wrong_kinetics_that_fast_poles_hide_from_delta_are_warned_of():
+    run, tuning = noise_free(monod()).run, {"methods": {"hybrid-luenberger": {"tau": 0.3, "sigma": 3}}}
+    wrong = fho.estimate(monod(tuning, {"parameters": {"mu_max": 0.7}}), run, "hybrid-luenberger")
+    assert wrong.summary["delta"] > 0.9 and warned(wrong, "The kinetics moved X")
+    assert not fho.estimate(monod(tuning), run, "hybrid-luenberger").summary["warnings"]
 
 
 def test_an_unobservable_product_fails_condition_c1():

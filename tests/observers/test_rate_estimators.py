@@ -32,14 +32,20 @@ def test_irregular_samples_give_the_same_response():
 
 
 def test_the_poles_of_the_obe_stay_put_while_the_biomass_grows_tenfold():
-    t = np.arange(0, 521) / 10
+    after = np.arange(20) / 10
+    t = np.r_[0:4:0.5, 4 + after, 6:50:2, 50 + after]
+    early, late = np.searchsorted(t, 4) + np.arange(20), np.searchsorted(t, 50) + np.arange(20)
     log_biomass = 0.05 * t + 0.02 * (np.clip(t, 4, 6) - 4) + 0.02 * (np.clip(t, 50, 52) - 50)
-    assert log_biomass[500] - log_biomass[40] > np.log(10)
+    assert log_biomass[late[0]] - log_biomass[early[0]] > np.log(10)
     fixed = growing(t, log_biomass, "obe", omega=10).states.growth_specific.to_numpy()
     moving = growing(t, log_biomass, "reduced-obe", omega=10, gamma=25).states.growth_specific.to_numpy()
-    double_pole = 0.05 + 0.02 * step_response(t[:20], 10, 25)
-    assert_allclose([fixed[40:60], fixed[500:520]], [double_pole, double_pole], atol=1e-4)
-    assert np.abs(moving[40:60] - moving[500:520]).max() > 0.01
+    double_pole = 0.05 + 0.02 * step_response(after, 10, 25)
+    assert_allclose([fixed[early], fixed[late]], [double_pole, double_pole], atol=1e-4)
+    # The poles of the reduced-order OBE are those of s² + ω s + γ X².
+    for rows in (early[:2], late[:2]):
+        stiffness = 25 * np.exp(2 * log_biomass[rows].mean())
+        assert_allclose(moving[rows], 0.05 + 0.02 * step_response(after[:2], 10, stiffness), atol=2e-4)
+    assert moving[late[1]] - 0.05 > 2 * (moving[early[1]] - 0.05)
 
 
 @pytest.mark.parametrize("method", ["obe", "reduced-obe", "classical-obe"])
@@ -113,6 +119,12 @@ def test_the_recomputed_biomass_lags_by_the_area_of_the_step_response():
     assert last.X_recomputed == pytest.approx(np.exp(0.3 * (10 - 2 * 0.2)))
 
 
+def test_rates_that_do_not_add_up_to_the_biomass_are_warned_of():
+    t = np.linspace(0, 10, 21)
+    assert warned(growing(t, 0.3 * t, "sode", tau=2), "check of the rates fails")
+    assert not growing(t, 0.3 * t, "sode", tau=0.5).summary["warnings"]
+
+
 def test_a_definition_that_reads_a_gas_takes_the_estimated_rate():
     content = fed_batch({"definitions": {"evolution": "CO2 * V"}}).content
     run = noise_free(fho.load_formulation(content)).run
@@ -139,6 +151,11 @@ def test_sampling_too_slow_for_the_tuning():
     assert exact.states.growth_specific.iloc[-1] == pytest.approx(0.3)
     assert not euler.summary["converged"] and not euler.states.converged.iloc[-1]
     assert warned(exact, "above 0.0667 would do") and warned(euler, "above 0.0667 would do")
+
+
+def test_euler_steps_just_inside_the_limit_are_warned_of():
+    t = np.arange(20) / 10
+    assert warned(growing(t, 0.3 * t, "sode", tau=0.07, zeta=0.75, discretisation="euler"), "ringing")
 
 
 @pytest.mark.parametrize("method", RATE_ESTIMATORS)
