@@ -24,7 +24,8 @@ def groups(samples: Information) -> Iterator[tuple[np.ndarray, bool]]:
     correlation = np.abs(samples.covariance / sds / sds[:, None])
     entangled = (correlation - np.eye(len(sds)) > 0.95).any(axis=1)
     loose = ~blind & (sds > np.where(entangled, LOOSE_IN_A_PAIR, LOOSE))
-    links = (correlation > 0.5) & loose & loose[:, None] | (correlation > 0.9) & (loose | loose[:, None])
+    partners = ~blind & (sds > LOOSE_IN_A_PAIR)
+    links = (correlation > np.where(loose & loose[:, None], 0.5, 0.9)) & partners & partners[:, None]
     yield from ((members, False) for members in _linked(links, loose))
 
 

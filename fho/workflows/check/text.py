@@ -95,8 +95,10 @@ def _sentences(check: Check, group: Ambiguity) -> Iterator[str]:
     if group.remedy:
         sampled = check.samples.get(group.remedy)
         yield f"{'More samples of' if sampled else 'Measuring'} {group.remedy} would help most."
+    elif group.exact:
+        yield "No measurement of a species or gas would help in this run."
     else:
-        yield f"No measurement of a species or gas {'would help' if group.exact else 'would help much'} in this run."
+        yield "A few more samples spread over the run would not help much."
     if not group.priors or not group.settled:
         wide = not group.exact and any(check.unknowns[name].prior_sd for name in group.unknowns)
         whom, sd = "it" if alone else "one of them", "a narrower sd" if wide else "an sd"
