@@ -40,7 +40,7 @@ def assemble(
         warnings += doubts
 
     notes = dict(zip(used, clock.notes, strict=True))
-    readings = []
+    readings: list[str] = []
     for k, extract in enumerate(extracts):
         readings += _describe(extract, supplies[k], t[k], notes[k], request) if k in t else [_left_alone(extract)]
     readings += [f"Left alone, as no tables of measurements: {list_headers(others)}."] if others else []

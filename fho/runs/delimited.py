@@ -131,7 +131,7 @@ def _take(data: bytes, size: int, layout: _Layout, places: Sequence[int]) -> Bod
         raise InputError(f"{name}: {size / 2**20:,.0f} MB is past the limit of {MAX_BYTES // 2**20} MB. Export less.")
     if max(data.count(b"\n"), data.count(b"\r")) > MAX_ROWS:
         raise InputError(f"{name}: it is past the limit of {MAX_ROWS:,} rows. Export at a longer interval.")
-    rows, faults, warnings = [], [], []
+    rows, faults, warnings = [], [], list[str]()
     columns: list[tuple[int, list[Cell]]] = [(place, []) for place in places]
     for number, fields in _records(split_lines(data, layout.encoding), layout.delimiter, layout.first_line):
         if len(fields) != width:

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from itertools import chain
+from itertools import chain, compress
 
 import numpy as np
 
@@ -194,7 +194,7 @@ def _untimed_rows(table: Table, body: Body, timing: Timing, wanted: list[int]) -
 def _column(
     name: str, match: Match, table: Table, body: Body, timed: np.ndarray, numbers: Callable[[int], Numbers]
 ) -> Column:
-    filled = [j for j in match.places if any(not is_missing(body.cells[j][i]) for i in np.flatnonzero(timed))]
+    filled = [j for j in match.places if not all(map(is_missing, compress(body.cells[j], timed)))]
     place = (filled or match.places)[0]
     header, read = table.label(place), numbers(place)
     if any(not np.array_equal(numbers(j).values[timed], read.values[timed], equal_nan=True) for j in filled[1:]):

@@ -96,5 +96,5 @@ def _values(name: str, page: Any) -> list[Sequence[Any]]:
     return rows
 
 
-def _take(rows: list[Row], first: int, places: Sequence[int]) -> Body:
+def _take(rows: Sequence[Row], first: int, places: Sequence[int]) -> Body:
     return Body(np.arange(first, len(rows)) + 1, {place: column(rows[first:], place) for place in places})
