@@ -71,6 +71,21 @@ def test_a_change_in_the_past_appends_one_row(edit, restarted, run, out, lines, 
     assert_ends_at_online_estimate(out, run)
 
 
+@pytest.mark.parametrize("method", ["full-horizon", "hybrid", "mlico", "moving-horizon"])
+def test_the_nlp_methods_take_late_samples_running_or_restarted(method, run, out, lines):
+    run.write_text("".join([*lines[:3], *lines[4:6], *lines[7:15]]))
+    with watching(run, out, method) as look:
+        look()
+        append(run, lines[3] + lines[15])
+        look()
+    append(run, lines[6] + lines[16])
+    once(run, out, method)
+    found, expected = states(out), fho.estimate(MONOD, run, method, online=True).states
+    assert found["t"].tolist()[-5:] == [14, 14, 15, 15, 16] and found["converged"].iloc[-5:].all()
+    compared = ["S", "X", "mu_max", "X_sd", "mu_max_sd"]
+    np.testing.assert_allclose(found[compared].iloc[-1], expected[compared].iloc[-1], rtol=1e-3)
+
+
 def test_a_file_that_is_being_saved_again_changes_nothing(run, out, lines):
     with watching(run, out) as look:
         look()
@@ -163,4 +178,4 @@ def test_far_behind_it_solves_in_batches_and_says_so(run, out, lines, monkeypatc
     found, expected = states(out), fho.estimate(MONOD, run, "full-horizon", online=True).states
     assert found["t"].tolist() == list(range(21)) and list(found) == list(expected)
     np.testing.assert_allclose(found["X"][17:], expected["X"][17:], rtol=2e-3)
-    assert any("from t = 0 to 17 were solved 6 at a time" in note for note in status.notes)
+    assert any("from t = 0 to 17 were solved up to 6 at a time" in note for note in status.notes)

@@ -8,6 +8,7 @@ was down sends it back only a few times that sample's age.
 import hashlib
 import json
 from contextlib import suppress
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -79,7 +80,7 @@ def _thinned(anchors: "list[Anchor]") -> "list[Anchor]":
 def _rebuilt(fields: dict[str, Any], like: "Anchor") -> "Anchor":
     settings = {name: np.reshape(fields["settings"][name], np.shape(value)) for name, value in like.settings.items()}
     values = None if fields["values"] is None else np.array(fields["values"])
-    return type(like)(**fields | {"settings": settings, "values": values})
+    return replace(type(like)(**fields), settings=settings, values=values)
 
 
 def _version() -> str:

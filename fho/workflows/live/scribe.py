@@ -163,11 +163,11 @@ class Scribe:
         )
         states = self.record.history.standing(known.samples.t)
         samples = fitted_samples(known, states, fit, settings.held_out)
+        spans = ", ".join(f"{first:g} to {last:g}" for first, last in mark.batched)
         notes = [
-            f"The rows from t = {first:g} to {last:g} were solved {BATCH} at a time, to catch up. Each also knows "
-            "the later samples of its batch."
-            for first, last in mark.batched
-        ]
+            f"The rows from t = {spans} were solved up to {BATCH} at a time, to catch up. Each also knows the later "
+            "samples of its batch."
+        ] * bool(spans)
         summary = summarise(
             settings.formulation, settings.method, True, fit, samples, settings.held_out, [*warnings, *notes]
         )
