@@ -74,8 +74,8 @@ def shading(t: np.ndarray, mask: np.ndarray, name: str, colour: str) -> dict[str
 
 
 def axis(title: str, **more: Any) -> dict[str, Any]:
-    lines = title.replace(" (", "\n(", 1).split("\n") if len(title) > LABEL_WIDTH else [title]
-    heading = {"text": "<br>".join(map(label, lines)), "standoff": 8, "font": {"color": GREY}}
+    text = label(title).replace(" (", " <br>(", 1) if len(title) > LABEL_WIDTH else label(title)
+    heading = {"text": text, "standoff": 8, "font": {"color": GREY}}
     look = {"gridcolor": GRID, "linecolor": "#c5ccd4", "showline": True, "zeroline": False, "automargin": True}
     return {"title": heading, "exponentformat": "power", **look, **more}
 

@@ -211,7 +211,7 @@ class Panels:
     ) -> Panel:
         end = float(self._t[-1]) if len(self._t) else 0.0
         xaxis = figures.axis(
-            f"time ({self.formulation.time_unit})", **({"range": [-0.02 * end, 1.02 * end]} if end else {})
+            f"time ({self.formulation.time_unit})", nticks=8, **({"range": [-0.02 * end, 1.02 * end]} if end else {})
         )
         yaxis = figures.axis(quantity, **({"range": view} if view else {}))
         note = " ".join(notes + [OFF_AXIS] * bool(view))
@@ -237,7 +237,7 @@ def correlations(findings: Findings) -> Panel | None:
     cells = {
         "type": "heatmap",
         "z": [figures.numbers(row, 4) for row in matrix],
-        "text": [[f"{r:.2f}" if np.isfinite(r) else "" for r in row] for row in matrix],
+        "text": [[f"{r:z.2f}" if np.isfinite(r) else "" for r in row] for row in matrix],
         "texttemplate": "%{text}" if len(kept) <= 12 else "",
         "hovertemplate": "%{x} and %{y}: %{z:.3f}<extra></extra>",
         "hoverongaps": False,
