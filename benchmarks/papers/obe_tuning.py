@@ -25,13 +25,13 @@ def visible(truth, states):
 
 
 def rise_time(omega):
-    """When the respiration estimate first reaches 90 % of its target, and when s² + (ω + d ln X̂/dt) s + ω²/4 does."""
+    """When the respiration estimate first reaches 90 % of its moving target, and when a linear filter of that target
+    does, with the poles of s² + (ω + d ln X̂/dt) s + ω²/4."""
     truth, result = experiment("hek", "obe", {"simulation": {"until": 15 / omega, "every": 0.1 / omega}}, omega=omega)
-    share = (result.states[RATES] / visible(truth, result.states))[RATES[0]].to_numpy()
-    t = truth.t.to_numpy()
+    t, target = truth.t.to_numpy(), visible(truth, result.states)[RATES[0]].to_numpy()
     growth = np.polyfit(t, np.log(result.states.X), 1)[0]
-    ideal = signal.step(([omega**2 / 4], [1, omega + growth, omega**2 / 4]), T=t)[1]
-    return [np.interp(0.9, np.maximum.accumulate(response), t) for response in (share, ideal)]
+    ideal = signal.lsim(([omega**2 / 4], [1, omega + growth, omega**2 / 4]), target, t)[1]
+    return [np.interp(0.9, np.maximum.accumulate(x / target), t) for x in (result.states[RATES[0]], ideal)]
 
 
 def early_and_late(method):

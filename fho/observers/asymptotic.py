@@ -83,8 +83,9 @@ class Unreacted(Dynamics):
         matrix = ca.SX(partition.matrix)
         for name, slope in partition.slopes.items():
             matrix = matrix + ca.SX(slope) * (values[name] - self.process.quantities[name].nominal)
+        reacted = column(self.reacted(point))
         for row, name in enumerate(partition.unmeasured):
-            values[name] = values[name] + matrix[row, :] @ column(self.reacted(point))
+            values[name] = values[name] + matrix[row, :] @ reacted
         values.update(zip(partition.measured, self.measured(point), strict=True))
         return inner._replace(state=[values[name] for name in self.process.states])
 
@@ -111,14 +112,15 @@ class _Compiled:
         slopes = ca.jacobian(column([*estimate.state, *estimate.constants]), sources)
         reacted = system.reacted(point)
         parts = [list(estimate.state), system.measured(point), reacted, slopes, ca.jacobian(column(reacted), sources)]
-        self.estimate = Batch(arguments, parts)
         calibrations = [sensor.calibration(process, system.inner(point)) for sensor in partition.sensors]
-        self.calibration = Batch(arguments, [[c[0] for c in calibrations], [c[1] for c in calibrations]])
+        offsets, gains = ([c[k] for c in calibrations] for k in (0, 1))
+        self.estimate, self.calibration = Batch(arguments, [*parts, gains]), Batch(arguments, [offsets, gains])
 
         volumes, moved = symbols("volumes", len(process.events))
         # A bolus adds no cells, so it dilutes a gas's rate per volume like a species.
         before = process.balances(estimate)
-        gases = {gas: before.after(TRACER, system.sensed(point)[gas], moved) for gas in partition.gases}
+        sensed = system.sensed(point)
+        gases = {gas: before.after(TRACER, sensed[gas], moved) for gas in partition.gases}
         after = process.balances(estimate._replace(state=process.jump(estimate, moved)), gases)
         self.after_event = Batch(
             [*arguments, volumes], [[after.value(sensor.expression) for sensor in partition.sensors]]
@@ -253,8 +255,7 @@ class Asymptotic(Recursion[Observed]):
         t, covariance = unreacted.t, None
         sensors, variances, shares = values_at(readings, t, evidence)
         arguments = 1, t, unreacted.state, unreacted.constants, self._signals(t, sensors, evidence)
-        estimate, measured, reacted, slopes, made = (part[0] for part in self._compiled.estimate(*arguments))
-        gains = self._compiled.calibration(*arguments)[1][0]
+        estimate, measured, reacted, slopes, made, gains = (part[0] for part in self._compiled.estimate(*arguments))
         if replaced := self._redundancy.change(readings, t):
             (change, by_constants), n = replaced, len(unreacted.state)
             made = change @ made
@@ -281,10 +282,10 @@ class Asymptotic(Recursion[Observed]):
         return row_of(self.process, state.belief, evidence)
 
     def conclude(self, state: Observed) -> Fit:
-        return self.conclusions(self.history[0], state)
+        return self.conclusions(self.history, state)
 
-    def conclusions(self, first: Observed, state: Observed) -> Fit:
-        f = self.formulation
+    def conclusions(self, history: Sequence[Observed], state: Observed) -> Fit:
+        f, first = self.formulation, history[0]
         names = [name for name in self.process.unknowns if name not in f.parameters]
         places = [self.process.states.index(name) for name in names]
         covariance = first.belief.covariance
@@ -293,7 +294,22 @@ class Asymptotic(Recursion[Observed]):
             for name, i in zip(names, places, strict=True)
         }
         belief = within_bounds(self.process, state.belief)
-        return Fit(warnings=tuple(self.warnings(state, first)), unknowns=unknowns, belief=belief)
+        warnings = (*self.warnings(state, first), *self._impossible(history))
+        return Fit(warnings=warnings, unknowns=unknowns, belief=belief)
+
+    def _impossible(self, history: Sequence[Observed]) -> list[str]:
+        """An unmeasured species below its bound by more than its sd and 5 % of what has reacted explain."""
+        warnings = []
+        for name, i in zip(self.partition.unmeasured, self.unmeasured, strict=True):
+            values, unreacted = np.array([(past.belief.state[i], past.unreacted.state[i]) for past in history]).T
+            variances = [0.0 if past.belief.covariance is None else past.belief.covariance[i, i] for past in history]
+            slack = 3 * np.sqrt(np.abs(variances)) + 0.05 * np.abs(values - unreacted).max()
+            if (values < self.process.quantities[name].min - slack).any():
+                warnings.append(
+                    f"The balances take {name} down to {values.min():.3g}, which it cannot be, so the unmeasured "
+                    "species may be far off. Check the stoichiometry, the feeds and the initial values."
+                )
+        return warnings
 
     def warnings(self, state: Observed, first: Observed | None = None) -> list[str]:
         warnings, species = self.partition.warnings, self.formulation.species

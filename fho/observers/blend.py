@@ -126,6 +126,7 @@ class Blend(Recursion[Blended]):
         if state.delta < 0.5:
             warnings.append(
                 f"δ = {state.delta:.2g}: the kinetics are doubted, and the species lean on the asymptotic observer. "
+                "What was corrected before δ fell stays in them until it washes out, so compare with asymptotic. "
                 "The rates still come from the rate laws; obe estimates them without."
             )
             warnings += self.asymptotic.warnings(state.observed, self.history[0].observed)

@@ -273,7 +273,7 @@ class RateEstimator(Recursion[Tracked]):
 
     def conclude(self, state: Tracked) -> Fit:
         observer = self.models[state.filtered.model].observer
-        fit = observer.conclusions(self.history[0].observed, state.observed)
+        fit = observer.conclusions([past.observed for past in self.history], state.observed)
         return replace(fit, warnings=(*fit.warnings, *self.warnings(state)))
 
     def warnings(self, state: Tracked) -> list[str]:
@@ -295,11 +295,12 @@ class RateEstimator(Recursion[Tracked]):
         rates = np.array([past.filtered.rates for past in self.history]) * weights * legs[-1].largest
         reversing = rates.min(axis=0) < -0.2 * np.abs(rates).max()
         if reversing.any():
+            switch = f" name two reactions that never run together in methods.{self.name}.switch,"
+            could_switch = len(self.reactions) > 1 and not self.options.switch
             warnings.append(
                 f"The rate of {', '.join(np.array(self.reactions)[reversing])} came out well below zero. Unless it can "
                 "run backwards, the noise or an error in the stoichiometry is too large for these measurements to tell "
-                f"the reactions apart. Slow the tuning, name two reactions that never run together in "
-                f"methods.{self.name}.switch, or use a method with kinetics."
+                f"the reactions apart. Slow the tuning,{switch * could_switch} or use a method with kinetics."
             )
         for name, value in self._recompute(state).items():
             observed = state.observed.belief.state[self.process.states.index(name)]

@@ -25,11 +25,11 @@ class Reading:
     is_start: bool = True  # the value is the one that the observer started from
 
     def taking(self, t: float, samples: Samples) -> "Reading":
-        own = samples.channel == self.channel
-        if not (count := int(own.sum())):
+        own = [k for k, channel in enumerate(samples.channel.tolist()) if channel == self.channel]
+        if not (count := len(own)):
             return self
-        value = float(samples.values[own].mean())
-        variance, widened = (float(np.square(sd[own]).sum()) / count**2 for sd in (samples.noise, samples.sd))
+        value = sum(samples.values[own].tolist()) / count
+        variance, widened = (sum(x * x for x in sd[own].tolist()) / count**2 for sd in (samples.noise, samples.sd))
         recent = (*self.recent[-3:], (t, value))
         pace = (value - recent[0][1]) / (t - recent[0][0]) if len(recent) > 1 else self.pace
         extent = min(self.extent[0], value), max(self.extent[1], value)
@@ -49,14 +49,18 @@ class Reading:
         following = self._following(t, evidence)
         if following is None:
             # One sample says nothing of how fast the value moves.
-            moved = reach if self.pace is None else min(abs(self.pace) * (t - self.t), reach)
-            return self.value, self.variance + moved**2, 1.0
+            moved = reach if self.pace is None else max(abs(self.pace) * (t - self.t), self._turn(t - self.t))
+            return self.value, self.variance + min(moved, reach) ** 2, 1.0
         end, value, variance = following
         share = (end - t) / (end - self.t)
         bend = abs((value - self.value) / (end - self.t) - (self.pace or 0.0)) * (t - self.t) * share / 2
-        filled = min(bend, reach / 2) ** 2 if len(self.recent) > 1 else 0.0
+        filled = min(max(bend, self._turn((t - self.t) * share)), reach / 2) ** 2 if len(self.recent) > 1 else 0.0
         variance = share**2 * self.variance + (1 - share) ** 2 * variance + filled
         return share * self.value + (1 - share) * value, variance, share
+
+    def _turn(self, gap: float) -> float:
+        """How far a value that has levelled off may yet move: by its whole range, in as long as that took."""
+        return (self.extent[1] - self.extent[0]) * (gap / self.t) ** 2 if self.sampled else 0.0
 
     def _following(self, t: float, evidence: Evidence) -> tuple[float, float, float] | None:
         """The next sample, if the evidence holds it and no event comes first."""
@@ -64,9 +68,9 @@ class Reading:
             return None
         times, values, variances, _ = evidence.tracks[self.channel]
         events, k = evidence.schedule.event_times, times.searchsorted(t)
-        if k == len(times) or events.searchsorted(t) != events.searchsorted(times[k]):
+        if k == len(times) or (len(events) and events.searchsorted(t) != events.searchsorted(times[k])):
             return None
-        return times[k], values[k], variances[k]
+        return times.item(k), values.item(k), variances.item(k)
 
 
 def values_at(readings: Sequence[Reading], t: float, evidence: Evidence) -> np.ndarray:

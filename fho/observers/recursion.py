@@ -59,7 +59,11 @@ class Recursion(Estimator, Generic[State]):
             self._failure = ""
             self.history.append(self.start(evidence.samples.at(0.0), seen(0.0)))
         state, events = self.history[-1], evidence.schedule.event_times
-        stops = {*evidence.samples.between(state.t, t).t.tolist(), *events[(events > state.t) & (events <= t)].tolist()}
+        stops = {
+            stop
+            for times in (evidence.samples.t, events)
+            for stop in times[times.searchsorted(state.t, "right") : times.searchsorted(t, "right")].tolist()
+        }
         for stop in sorted(stops):
             state = self.step(state, stop, evidence.samples.at(stop), seen(stop))
             self.history.append(state)

@@ -83,6 +83,19 @@ def test_a_lone_sample_that_is_held_is_not_trusted():
     assert ((states.X - truth.X[: len(states)]).abs() < 2 * states.X_sd).all()
 
 
+@pytest.mark.parametrize("online", [False, True])
+def test_a_plateau_before_a_long_gap_is_not_trusted(online):
+    run = pd.DataFrame({"t": [0, 1, 2, 3, 4, 5, 25], "S": [12, 8, 4, 4, 4, 4, 4]})
+    states = fho.estimate(monod(), run, "asymptotic", online, every=0.5).states.set_index("t")
+    assert states.S_sd[5.5] < 0.2 and states.S_sd[15] > 8 / 3
+
+
+@pytest.mark.parametrize("method", ["asymptotic", "obe"])
+def test_a_species_far_below_zero_is_warned_of(method):
+    run = pd.DataFrame({"t": [1, 2], "S": [16, 20]})
+    assert warned(fho.estimate(monod(), run, method), "take X down to")
+
+
 def test_the_intervals_hold_the_truth_as_often_as_they_say():
     formulation, random, errors = monod({"simulation": {"every": 4}}), np.random.default_rng(0), []
     truth, run = noise_free(formulation)
