@@ -57,9 +57,7 @@ class Fitting:
     ) -> Solution | None:
         """`start` replaces guesses as first values. Returns None on failure, with the cause in `failure`."""
         solution = self._warm(horizon, settings, effort, start or {}) if self.good else None
-        if solution is None or (
-            solution.cost > 1.5 * self._searched and solution.cost > plausible_cost(solution.problem)
-        ):
+        if solution is None or self._suspect(solution):
             problem = Problem([Trajectory(self.statement, settings, horizon)])
             try:
                 starts = self._starts(problem, evidence, start or {}, solution is None)
@@ -70,6 +68,9 @@ class Fitting:
         if solution is not None:
             self.good = solution = near_guesses(solution, effort)
         return solution
+
+    def _suspect(self, solution: Solution) -> bool:
+        return solution.cost > 1.5 * self._searched and solution.cost > plausible_cost(solution.problem)
 
     def _warm(
         self, horizon: Horizon, settings: Settings, effort: Effort, start: Mapping[str, float]

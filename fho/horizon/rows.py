@@ -49,10 +49,10 @@ def columns_at(solution: Solution, times: np.ndarray, run: int = 0) -> Columns:
 def final_belief(solution: Solution, run: int = 0) -> Belief:
     trajectory = solution.problem.trajectories[run]
     end, state = trajectory.horizon.end, solution.shots[run].path[-1, -1]
-    covariance, undetermined = solution.posterior.spreads[run].at(np.array([end]))
+    covariance, undetermined = solution.posterior.spreads[run].at_end()
     if trajectory.template.nw:
         state = np.clip(state, *path_bounds(trajectory))
-    return Belief(end, state, trajectory.constants, covariance[0], undetermined[0])
+    return Belief(end, state, trajectory.constants, covariance, undetermined)
 
 
 def guessed_belief(process: Process) -> Belief:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
+from fho.nlp.condensing import Quadratic
 from fho.nlp.solve import Solution
 
 
@@ -28,19 +29,18 @@ def arrival_at(solution: Solution, start: float, count: int) -> tuple[Arrival, n
 
     Also returns the unknowns that put the new start on the old solution, and the cost that is now beyond change.
     """
-    problem, part = solution.problem, solution.posterior.spreads[0].part
+    problem, part = solution.problem, Quadratic(solution.problem).parts[0]
     trajectory, scale = problem.trajectories[0], problem.scale[:count]
     nx, size, hidden = trajectory.template.nx, trajectory.template.nz + 1, len(problem.values) - count
     dropped = int(trajectory.edges[1:].searchsorted(start)) + 1
     order = [*range(count), count + hidden, *range(count, count + hidden)]  # kept unknowns, the constant 1, drift
-    gradient = part.head_gradient[:, None]
-    cost = np.block([[part.head_hessian, gradient], [gradient.T, 2 * problem.start_cost]])[np.ix_(order, order)]
+    cost = part.head[np.ix_(order, order)]
+    cost[count, count] = 2 * problem.start_cost
     entering = part.entry[:, order]
     for e in range(dropped):
         spread = block_diag(entering, np.eye(trajectory.template.nw)) if hidden else entering
         total = spread.T @ part.cost[e] @ spread
         total[: len(cost), : len(cost)] += cost
-        total[count, count] += 2 * part.misfit[e]
         cost, entering = total, part.transition[e] @ spread
         if hidden:
             cost, entering = _eliminate_drift(cost, entering, count + 1, nx, size)

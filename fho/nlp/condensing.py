@@ -5,11 +5,25 @@ the drift from the last element to the first. The work is linear in the number o
 scaled variables, and vectors carry a constant 1 after z so that affine maps are matrices: y = (z, 1, w).
 """
 
+import math
+from functools import lru_cache
+from typing import Self
+
 import numpy as np
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dposv, dtbtrs
 
 from fho.nlp.problem import Problem
+from fho.nlp.snapshot import twin_of
 from fho.nlp.trajectory import Trajectory
+
+
+@lru_cache(maxsize=64)
+def _patterns(nx: int, nz: int, nw: int, inner: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The identity on y; where the next (z, 1) lies in (y, x); and where a block below the diagonal lies in a band."""
+    width, size = nz + 1 + nw, nz + 1
+    row, column = np.indices((size, size))
+    leaving = np.r_[width + inner - nx : width + inner, nx:size]
+    return np.eye(width), leaving, 2 * size * column + size + row - column
 
 
 class Condensed:
@@ -21,115 +35,136 @@ class Condensed:
 
     def __init__(self, problem: Problem, trajectory: Trajectory, own: np.ndarray, exact: bool, feasible: bool) -> None:
         self.trajectory, self.own = trajectory, own
-        self.z_scale = problem.z_scale(trajectory, own)
-        self._elements(problem, exact, feasible)
-        value = self._sweep()
-        self._head(problem, exact, value)
-
-    def _elements(self, problem: Problem, exact: bool, feasible: bool) -> None:
-        trajectory, template = self.trajectory, self.trajectory.template
-        nx, nz, nw = template.nx, template.nz, template.nw
-        variables, data = problem.elements(trajectory, self.own)
-        count, free = len(variables), nz + nw
+        template, count, scale = trajectory.template, len(trajectory.walk), problem.scale[own]
+        self.z_scale = np.concatenate([trajectory.scale, scale[template.constants]])
+        values = trajectory.entering, trajectory.constants, trajectory.walk, trajectory.nodes.reshape(count, -1)
+        arguments = count, *values, trajectory.data, self.z_scale, float(not feasible)
         if exact:
-            multipliers = (trajectory.multipliers * trajectory.scale).reshape(count, -1)
-            defects, jacobian, self.gradient, self.hessian = template.element.newton(
-                count, variables, data, 1.0, multipliers
-            )
+            *slopes, curvature = template.second_order(*arguments, trajectory.multipliers.reshape(count, -1))
         else:
-            defects, jacobian, residuals, slopes, self.opening = template.gauss_newton(count, variables, data)
-            self.gradient, self.hessian = (residuals[:, None] @ slopes)[:, 0], slopes.mT @ slopes
-            self.misfit = (residuals * residuals).sum(axis=1) / 2
-        self.inverse = np.linalg.inv(jacobian[:, :, free:])
-        sources = np.concatenate(
-            [jacobian[:, :, :nz], defects[:, :, None] * (not feasible), jacobian[:, :, nz:free]], axis=2
-        )
-        self.lift = np.zeros((count, variables.shape[1], free + 1))  # y → the step in all the element's variables
-        np.matmul(self.inverse, -sources, out=self.lift[:, free:])
-        identity = np.eye(free + 1)
-        self.lift[:, :nz], self.lift[:, nz:free] = identity[:nz], identity[nz + 1 :]
-        self.cost = self.lift.mT @ self.hessian @ self.lift  # ½ yᵀ cost y
-        linear = (self.gradient[:, None] @ self.lift)[:, 0]
-        self.cost[:, nz] += linear
-        self.cost[:, :, nz] += linear
-        self.transition = np.empty((count, nz + 1, free + 1))  # y → the next element's (z, 1)
-        self.transition[:, :nx], self.transition[:, nx:] = self.lift[:, -nx:], identity[nx : nz + 1]
+            slopes, curvature = template.first_order(*arguments), None
+        jacobian, sources, self._residuals, self.opening = slopes
+        inner, width = sources.shape[1:]
+        identity, leaving, self._banded = _patterns(template.nx, template.nz, template.nw, inner)
+        self._inverse = np.linalg.inv(jacobian)
+        self.lift = np.empty((count, width + inner, width))  # y → (y, x)
+        self.lift[:, :width], self.lift[:, width:] = identity, self._inverse @ sources
+        self.transition = self.lift.take(leaving, axis=1)  # y → the next element's (z, 1)
+        head = problem.values[own], trajectory.packed, scale, trajectory.scale, trajectory.head_multipliers
+        entry, plain, curved = template.head_slopes(1, *head)
+        self.entry, self._plain_head = entry[0], plain[0]
+        self._pulls = self._residuals.mT @ (self._residuals @ self.lift)  # y → the cost's gradient in (y, x)
+        self._plain_pulls = self._pulls
+        if curvature is not None:
+            self._pulls = self._pulls + curvature @ self.lift
+        self.head = curved[0] if exact else self._plain_head
+        self._chained = False
+        self._condense()
 
-    def _sweep(self) -> np.ndarray:
-        """Sets `reach`, from the first (z, 1) to each element's y. Returns the cost in that first (z, 1)."""
-        count, size = self.transition.shape[:2]
-        closed = self.transition
-        if drifts := self.trajectory.template.nw:
-            self.feedback = np.zeros((count, size + drifts, size))  # (z, 1) → y, with the best drift
-            self.feedback[:, :size] = np.eye(size)
-            self.stiffness = np.empty((count, drifts, drifts))  # the curvature in the drift, given z
-            value = np.zeros((size, size))
-            for e in reversed(range(count)):
-                total = self.cost[e] + self.transition[e].T @ value @ self.transition[e]
-                _, gain, failed = dposv(total[size:, size:], total[size:, :size])
-                if failed:
-                    raise np.linalg.LinAlgError
-                self.feedback[e, size:], self.stiffness[e] = -gain, total[size:, size:]
-                value = total[:size, :size] - total[:size, size:] @ gain
-                value = (value + value.T) / 2
-            closed = self.transition @ self.feedback
-        self.reach = np.empty((count, size, size))
-        self.reach[0] = np.eye(size)
-        for e in range(count - 1):
-            np.dot(closed[e], self.reach[e], out=self.reach[e + 1])
-        if drifts:
-            self.reach = self.feedback @ self.reach
-            return value
-        return (self.reach.mT @ self.cost @ self.reach).sum(axis=0)
+    def gauss_newton(self) -> Self:
+        """At the same point, without the curvature."""
+        twin = twin_of(self)
+        twin._pulls, twin.head = self._plain_pulls, self._plain_head
+        twin._condense()
+        return twin
 
-    def _head(self, problem: Problem, exact: bool, value: np.ndarray) -> None:
-        trajectory, template = self.trajectory, self.trajectory.template
-        na, multipliers = template.na, trajectory.head_multipliers * trajectory.scale * exact
-        _, jacobian, gradient, hessian = template.head.newton(1, *problem.head(trajectory, self.own), 1.0, multipliers)
-        self.entry = np.zeros((template.nz + 1, na + 1))  # (unknowns, 1) → the first (z, 1)
-        self.entry[: template.nx, :na] = -jacobian[0, :, :na]
-        self.entry[np.arange(template.nx, template.nz), template.constants] = self.entry[-1, -1] = 1.0
-        self.head_gradient, self.head_hessian = gradient[0, :na], hessian[0, :na, :na]
-        self.quadratic = self.entry.T @ value @ self.entry
+    def _condense(self) -> None:
+        """Sets `reach`, from (unknowns, 1) to each element's y, and the cost as a `quadratic` in (unknowns, 1)."""
+        self.cost = self.lift.mT @ self._pulls  # ½ yᵀ cost y
+        if self.trajectory.template.nw:
+            value = self._riccati()
+            self.reach = self.feedback @ self._chain(self.transition @ self.feedback)
+            self.quadratic = self.entry.T @ value @ self.entry + self.head
+            return
+        if not self._chained:
+            self.reach, self._chained = self._chain(self.transition), True
+        columns = self.entry.shape[1]
+        self.quadratic = self.reach.reshape(-1, columns).T @ (self.cost @ self.reach).reshape(-1, columns) + self.head
+
+    def _riccati(self) -> np.ndarray:
+        """The cost in the first (z, 1), with the best drift."""
+        count, size, width = self.transition.shape
+        self.feedback = np.zeros((count, width, size))  # (z, 1) → y
+        self.feedback[:, :size] = np.eye(size)
+        self.stiffness = np.empty((count, width - size, width - size))  # the curvature in the drift, given z
+        value = np.zeros((size, size))
+        for e in reversed(range(count)):
+            total = self.cost[e] + self.transition[e].T @ value @ self.transition[e]
+            _, gain, failed = dposv(total[size:, size:], total[size:, :size])
+            if failed:
+                raise np.linalg.LinAlgError
+            self.feedback[e, size:], self.stiffness[e] = -gain, total[size:, size:]
+            value = total[:size, :size] - total[:size, size:] @ gain
+            value = (value + value.T) / 2
+        return value
+
+    def _chain(self, steps: np.ndarray) -> np.ndarray:
+        """From (unknowns, 1) to each element's (z, 1). The products of the steps are one banded triangular solve."""
+        count, size = steps.shape[:2]
+        band = np.zeros((count, 2 * size * size))
+        band[:, self._banded] = -steps
+        self._band = band.reshape(count * size, -1).T
+        first = np.zeros((count * size, self.entry.shape[1]), order="F")
+        first[:size] = self.entry
+        return np.ascontiguousarray(dtbtrs(self._band, first, "L", "N", "U", True)[0]).reshape(count, size, -1)
+
+    @property
+    def misfit(self) -> float:
+        """The elements' cost before any step."""
+        residuals = self._residuals[:, :, self.trajectory.template.nz]
+        return float(np.vdot(residuals, residuals)) / 2
 
     def expand(self, step: np.ndarray, share: float = 1.0) -> np.ndarray:
         """Each element's y for a step in the unknowns, with a share of the drift's own improvement."""
-        return self.reach @ (self.entry[:, :-1] @ step[self.own] + share * self.entry[:, -1])
+        return self.reach @ np.concatenate([step[self.own], [share]])
 
     def follow(self, step: np.ndarray) -> float:
         """Move the states, drift and multipliers with a step in the unknowns. Returns the largest scaled move."""
-        trajectory, template = self.trajectory, self.trajectory.template
-        nx, free = template.nx, template.nz + template.nw
+        trajectory, nx = self.trajectory, self.trajectory.template.nx
+        (count, size, width), shape = self.transition.shape, trajectory.nodes.shape
         y = self.expand(step)[:, :, None]
-        moves = self.lift @ y
-        pulls = (self.cost[:, :nx] @ y)[:, :, 0]
-        slope = (self.hessian[:, free:] @ moves)[:, :, 0] + self.gradient[:, free:]
-        costates, backward = np.zeros((len(y) + 1, nx)), self.transition[:, :nx, :nx]
-        for e in reversed(range(len(y))):
-            costates[e] = pulls[e] + costates[e + 1] @ backward[e]
-        slope[:, -nx:] += costates[1:]
-        shape = trajectory.nodes.shape
-        trajectory.multipliers = -(slope[:, None] @ self.inverse).reshape(shape) / trajectory.scale
-        trajectory.head_multipliers = -costates[0] / trajectory.scale
-        trajectory.nodes = trajectory.nodes + moves[:, free:].reshape(shape) * trajectory.scale
-        trajectory.walk = trajectory.walk + moves[:, template.nz : free, 0]
-        return float(np.abs(moves[:, free:]).max())
+        moves, pulls = self.lift[:, width:] @ y, self.cost @ y
+        if width > size:
+            pulls, trajectory.walk = self.feedback.mT @ pulls, trajectory.walk + y[:, size:, 0]
+        costates = dtbtrs(self._band, pulls.reshape(-1, 1), "L", "T", "U")[0].reshape(count, 1, size)
+        slope = y.mT @ self._pulls[:, width:].mT
+        slope[:-1, :, -nx:] += costates[1:, :, :nx]
+        downhill = -1 / trajectory.scale
+        trajectory.multipliers = (slope @ self._inverse).reshape(shape) * downhill
+        trajectory.head_multipliers = costates[0, 0, :nx] * downhill
+        trajectory.nodes = trajectory.nodes + moves.reshape(shape) * trajectory.scale
+        return float(np.abs(moves).max())
 
 
 class Quadratic:
-    """The cost of a scaled step d in the unknowns is gradient · d + ½ dᵀ hessian d − `drift_gain`."""
+    """The cost of a step d in the unknowns, in units of `scale`, is gradient · d + ½ dᵀ hessian d − `drift_gain`."""
 
     def __init__(self, problem: Problem, exact: bool = False, feasible: bool = False) -> None:
-        size = len(problem.values)
-        self.gradient, self.hessian, self.drift_gain = np.zeros(size), np.zeros((size, size)), 0.0
+        self.scale, self._single = problem.scale, problem.single
         with np.errstate(all="ignore"):
-            self.parts = [Condensed(problem, trajectory, own, exact, feasible) for trajectory, own in problem]
-        for part in self.parts:
-            self.gradient[part.own] += part.quadratic[:-1, -1] + part.head_gradient
-            self.hessian[part.own[:, None], part.own] += part.quadratic[:-1, :-1] + part.head_hessian
-            self.drift_gain -= part.quadratic[-1, -1] / 2
-        if not np.isfinite(self.hessian.sum() + self.gradient.sum() + self.drift_gain):
+            self._add([Condensed(problem, trajectory, own, exact, feasible) for trajectory, own in problem])
+
+    def gauss_newton(self) -> Self:
+        twin = twin_of(self)
+        twin._add([part.gauss_newton() for part in self.parts])
+        return twin
+
+    def _add(self, parts: list[Condensed]) -> None:
+        self.parts, size = parts, len(self.scale)
+        if self._single:
+            form = parts[0].quadratic
+        else:
+            form = np.zeros((size + 1, size + 1))
+            for part in parts:
+                places = np.append(part.own, size)
+                form[places[:, None], places] += part.quadratic
+        if not math.isfinite(form.sum()):
             raise np.linalg.LinAlgError
+        self.gradient, self.hessian, self._least = form[:-1, -1], form[:-1, :-1], form[-1, -1] / 2
+
+    @property
+    def drift_gain(self) -> float:
+        return max(sum(part.misfit for part in self.parts) - self._least, 0.0)
 
     def step(self, lower: np.ndarray, upper: np.ndarray, damping: float = 0.0) -> np.ndarray:
         """The best step within bounds, by holding each unknown at the bound it runs into.
@@ -137,7 +172,12 @@ class Quadratic:
         Raises LinAlgError where the quadratic has no minimum.
         """
         gradient = self.gradient
-        hessian = self.hessian + np.diag(damping + 1e-11 * (np.abs(self.hessian.diagonal()) + 1))
+        hessian = self.hessian.copy()
+        hessian.flat[:: len(gradient) + 1] = hessian.diagonal() * (1 + 1e-11) + (1e-11 + damping)
+        if len(gradient):
+            _, step, failed = dposv(hessian, -gradient)
+            if not failed and ((lower < step) & (step < upper)).all():
+                return step
         held = ((lower > -1e-7) & (gradient >= 0)) | ((upper < 1e-7) & (gradient <= 0))
         step = np.where(held, np.where(gradient > 0, lower, upper), 0.0)
         step[np.abs(step) > 1e-7] = 0.0

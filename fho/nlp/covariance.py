@@ -1,6 +1,7 @@
 """The Gauss–Newton covariance of the unknowns, and of the state at any time."""
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
 from fho.nlp import mesh
 from fho.nlp.condensing import Condensed, Quadratic
@@ -8,6 +9,7 @@ from fho.nlp.problem import Problem
 from fho.nlp.radau import DEGREE, HIGHEST_TERM, basis, unresolved_walk
 
 RANK_TOLERANCE = 1e-11  # on the eigenvalues of the information matrix with a unit diagonal
+_WITH_HIGHEST = np.vstack([HIGHEST_TERM, np.eye(DEGREE + 1)])
 
 
 class Posterior:
@@ -16,20 +18,25 @@ class Posterior:
     Both are in scaled unknowns. An unknown on a bound counts as free, which can only widen the others' intervals.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        quadratic = Quadratic(problem)
-        self.scale, size = problem.scale, len(problem.values)
-        uncertain = np.flatnonzero([quantity.estimated for quantity in problem.quantities])
+    def __init__(self, problem: Problem, quadratic: Quadratic | None = None) -> None:
+        """A `quadratic` that Newton's last step was taken on saves making one."""
+        quadratic = quadratic.gauss_newton() if quadratic else Quadratic(problem)
+        self.scale, size, uncertain = quadratic.scale, len(problem.values), problem.uncertain
         information = quadratic.hessian[uncertain[:, None], uncertain]
         norms = np.sqrt(np.abs(information.diagonal()) + 1)
-        eigenvalues, vectors = np.linalg.eigh(information / norms / norms[:, None])
+        eigenvalues, vectors, _ = dsyev(information / norms / norms[:, None])
         directions = np.zeros((size, len(uncertain)))
         directions[uncertain] = vectors / norms[:, None]
         seen = eigenvalues > RANK_TOLERANCE
         self.root = directions[:, seen] / np.sqrt(eigenvalues[seen])
-        self.covariance = self.root @ self.root.T
-        self.undetermined = directions[:, ~seen] / np.abs(directions[:, ~seen]).max(axis=0, initial=0)
+        self.undetermined = directions[:, ~seen]
+        if self.undetermined.size:
+            self.undetermined /= np.abs(self.undetermined).max(axis=0)
         self.spreads = [Spread(part, self.root[part.own], self.undetermined[part.own]) for part in quadratic.parts]
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.root @ self.root.T
 
     @property
     def sds(self) -> np.ndarray:
@@ -50,15 +57,13 @@ class Spread:
     def __init__(self, part: Condensed, root: np.ndarray, undetermined: np.ndarray) -> None:
         self.part, self.edges = part, part.trajectory.edges
         template = part.trajectory.template
-        nx, nz = template.nx, template.nz
-        reach = part.reach @ part.entry[:, :-1]
+        reach, (count, width) = part.reach[:, :, :-1], part.reach.shape[:2]
         factors = reach @ root
         self.covariance, self.undetermined = factors @ factors.mT, reach @ undetermined
         if template.nw:
             self.covariance += self._from_drift()
-        self.nodes = np.zeros((len(reach), DEGREE + 1, nx, reach.shape[1]))  # y → the state at each node
-        self.nodes[:, 0, :, :nz] = part.opening
-        self.nodes[:, 1:] = part.lift[:, nz + template.nw :].reshape(len(reach), DEGREE, nx, -1)
+        nodes = np.concatenate([part.opening, part.lift[:, width:]], axis=1)
+        self.nodes = nodes.reshape(count, DEGREE + 1, template.nx, width)  # y → the state at each node
 
     def _from_drift(self) -> np.ndarray:
         """What stays uncertain once the unknowns are given."""
@@ -86,14 +91,17 @@ class Spread:
             covariance[:, process.drifting, process.drifting] += walked[:, None] * process.drift**2
         return covariance, slopes @ self.undetermined[element]
 
+    def at_end(self) -> tuple[np.ndarray, np.ndarray]:
+        slopes = self.part.transition[-1, :-1] * self.part.z_scale[:, None]
+        return slopes @ self.covariance[-1] @ slopes.T, slopes @ self.undetermined[-1]
+
     def errors(self) -> np.ndarray:
         """How poorly each element resolves the response to an error in what enters it. Above 1 is too poor.
 
         A trajectory at rest fits any mesh, but its sds need the modes that it does not show.
         """
-        nz = len(self.part.z_scale)
-        nodes, entering = self.nodes[..., :nz], self.covariance[:, :nz, :nz]
-        highest = np.einsum("n,enxz->exz", HIGHEST_TERM, nodes)
-        rough = ((highest @ entering) * highest).sum(axis=2)
-        size = ((nodes @ entering[:, None]) * nodes).sum(axis=3).max(axis=1)
-        return np.sqrt(np.abs(rough) / (np.abs(size) + 0.1 * np.abs(size).max(axis=0) + 1e-20)).max(axis=1) / 0.02
+        nz, (count, _, nx, _) = len(self.part.z_scale), self.nodes.shape
+        terms = (_WITH_HIGHEST @ self.nodes[..., :nz].reshape(count, DEGREE + 1, -1)).reshape(count, -1, nz)
+        variances = np.abs(np.vecdot(terms @ self.covariance[:, :nz, :nz], terms)).reshape(count, -1, nx)
+        size = variances[:, 1:].max(axis=1)
+        return np.sqrt((variances[:, 0] / (size + (0.1 * size.max(axis=0) + 1e-20))).max(axis=1)) / 0.02

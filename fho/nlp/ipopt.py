@@ -3,14 +3,14 @@
 Derivatives are taken once per block and scattered into place, so making a solver costs little at any size.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from fho.process.symbolic import Batch, Buffered
+from fho.process.symbolic import Buffered, nonzero_places
 
 QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 _SCALED = {
@@ -27,25 +27,24 @@ _SCALED = {
 
 
 class Block:
-    """A cost and equality constraints in some variables and data."""
+    """A cost and equality constraints in some variables and data.
 
-    def __init__(self, variables: ca.SX, data: ca.SX, cost: ca.SX, constraints: ca.SX) -> None:
+    `hessian` is the Lagrangian's, for a weight on the cost and the constraints' multipliers.
+    """
+
+    def __init__(
+        self, variables: ca.SX, data: ca.SX, cost: ca.SX, constraints: ca.SX, hessian: Callable[[ca.SX, ca.SX], ca.SX]
+    ) -> None:
         self.variables, self.data = variables, data
         self.cost, self.constraints = ca.densify(cost), ca.densify(constraints)
         self.weight, self.multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", constraints.numel())
         self.gradient = ca.densify(ca.gradient(self.cost, variables))
         self.jacobian = ca.jacobian(self.constraints, variables)
-        self.hessian = ca.hessian(self.weight * self.cost + ca.dot(self.multipliers, self.constraints), variables)[0]
-
-    @cached_property
-    def newton(self) -> Batch:
-        """The constraints, their Jacobian, the cost's gradient and the Lagrangian's Hessian, as dense arrays."""
-        results = [self.constraints.elements(), self.jacobian, self.gradient.elements(), self.hessian]
-        return Batch([self.variables, self.data, self.weight, self.multipliers], results)
+        self.hessian = hessian(self.weight, self.multipliers)
 
     @cached_property
     def sparse(self) -> dict[str, ca.Function]:
-        """The same for IPOPT, matrices as their non-zeros."""
+        """What IPOPT asks for, matrices as their non-zeros."""
         results = {"f": self.cost, "g": self.constraints, "gradient": self.gradient, "jacobian": self.jacobian.nz[:]}
         plain, options = [self.variables, self.data], {"cse": True}
         functions = {name: ca.Function(name, plain, [ca.vec(result)], options) for name, result in results.items()}
@@ -81,11 +80,13 @@ class Ipopt:
             ]
             for name, function in block.sparse.items():
                 parts[name].append(ca.vec(function.map(count)(*arguments[: function.n_in()])))
-            rows, columns = _entries(block.jacobian)
+            rows, columns = nonzero_places(block.jacobian)
             where["jacobian"].append(
                 np.array([used_rows + height * np.arange(count)[:, None] + rows, places[:, columns]])
             )
-            where["hessian"].append(np.sort([places[:, local] for local in _entries(ca.triu(block.hessian))], axis=0))
+            where["hessian"].append(
+                np.sort([places[:, local] for local in nonzero_places(ca.triu(block.hessian))], axis=0)
+            )
             where["gradient"].append(np.array([places, 0 * places]))
             used_data, used_rows = used_data + count * width, used_rows + count * height
 
@@ -111,10 +112,6 @@ class Ipopt:
         self._call.run()
         stats = self._call.buffer.stats()
         return stats["success"], stats["return_status"], stats.get("iter_count", 0)
-
-
-def _entries(matrix: ca.SX) -> np.ndarray:
-    return np.array(matrix.sparsity().get_triplet(), dtype=int).reshape(2, -1)
 
 
 def _scatter(values: list[ca.MX], places: list[np.ndarray], shape: tuple[int, int]) -> ca.MX:

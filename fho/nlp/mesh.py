@@ -12,15 +12,15 @@ MAX_PIECES = 5
 
 
 def from_points(points: np.ndarray) -> np.ndarray:
-    points = np.unique(points)
-    return np.concatenate([points[:1], points])
+    ordered = sorted(set(points.tolist()))
+    return np.array(ordered[:1] + ordered)
 
 
 def locate(edges: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The element of each time, and its τ there."""
     element = edges[1:].searchsorted(t)
     start, end = edges[element], edges[element + 1]
-    return element, np.divide(t - start, end - start, out=np.ones(len(t)), where=end > start)
+    return element, 1 - (end - t) / (end - start + 1e-300)
 
 
 def split(edges: np.ndarray, errors: np.ndarray) -> np.ndarray:

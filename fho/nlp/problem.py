@@ -1,11 +1,11 @@
 """The NLP as numbers: the unknowns, and a trajectory for each run that shares them."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from copy import copy
 from typing import Self
 
 import numpy as np
 
+from fho.nlp.snapshot import twin_of
 from fho.nlp.trajectory import Trajectory
 from fho.process.tables import Quantity
 
@@ -15,6 +15,7 @@ class Problem:
 
     def __init__(self, trajectories: Sequence[Trajectory], places: Sequence[np.ndarray] | None = None) -> None:
         self.trajectories = list(trajectories)
+        self.single = places is None  # one trajectory, with the unknowns in its own order
         self.places = list(places or [np.arange(trajectories[0].template.na)])
         found: dict[int, tuple[str, Quantity]] = {}
         for trajectory, own in self:
@@ -28,6 +29,7 @@ class Problem:
             [abs(q.nominal) or q.sd or self._size(name, q) for name, q in zip(self.names, self.quantities, strict=True)]
         )
         self.floor = self.typical * np.where(self.guess, 0.01, 1.0)  # below this, an unknown is scaled as if it were 0
+        self.uncertain = np.flatnonzero([quantity.estimated for quantity in self.quantities])
         self.bound_multipliers = np.zeros(len(found))
         self.curvature = 1.0  # the largest second derivative of the cost in the scaled unknowns
         self.pressed = False  # a drifting parameter meets a bound on its way
@@ -45,8 +47,8 @@ class Problem:
         return zip(self.trajectories, self.places, strict=True)
 
     def snapshot(self) -> Self:
-        twin = copy(self)
-        twin.trajectories = [copy(trajectory) for trajectory in self.trajectories]
+        twin = twin_of(self)
+        twin.trajectories = [twin_of(trajectory) for trajectory in self.trajectories]
         return twin
 
     def restore(self, snapshot: Self) -> None:
@@ -59,9 +61,9 @@ class Problem:
             self.scale = np.maximum(np.abs(self.values), self.floor)
         self.start_cost = 0.0
         for trajectory, own in self:
-            unit = np.ones(len(own) + trajectory.template.nx)
-            initial, cost = trajectory.template.start(1, self.values[own], np.concatenate([trajectory.packed, unit]))
-            trajectory.initial, trajectory.constants = initial[0], self.values[own[trajectory.template.constants]]
+            values = self.values[own]
+            initial, cost = trajectory.template.start(1, values, trajectory.packed)
+            trajectory.initial, trajectory.constants = initial[0], values[trajectory.template.constants]
             self.start_cost += cost.item()
 
     def pin(self, places: np.ndarray | int, values: np.ndarray | float) -> None:

@@ -11,6 +11,7 @@ POINTS = (np.sort((Legendre.basis(DEGREE) - Legendre.basis(DEGREE - 1)).roots().
 POINTS[-1] = 1.0
 NODES = np.concatenate([[0.0], POINTS])
 
+_POWERS = np.arange(DEGREE + 1.0)
 TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))  # values at the nodes → coefficients of rising powers
 POINTS_TO_POWERS = np.linalg.inv(np.vander(POINTS, increasing=True))
 WEIGHTS = POINTS_TO_POWERS.T @ (1 / np.arange(1, DEGREE + 1))  # of the quadrature on the points
@@ -21,7 +22,7 @@ HIGHEST_TERM = TO_POWERS[-1] / 2 ** (2 * DEGREE - 1)
 
 def basis(tau: np.ndarray) -> np.ndarray:
     """The weight of each node in the value at each τ."""
-    return np.vander(tau, DEGREE + 1, increasing=True) @ TO_POWERS
+    return tau[:, None] ** _POWERS @ TO_POWERS
 
 
 def unresolved_walk(tau: np.ndarray) -> np.ndarray:

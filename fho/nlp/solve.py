@@ -51,7 +51,7 @@ def solve(problem: Problem, effort: Effort) -> Solution:
     descents, tightness, lowest = 0, 1.0, np.inf
     for attempt in range(MAX_ROUNDS):
         solution = None
-        predicted = not problem.pressed and _predict(problem, effort)
+        predicted = None if problem.pressed else _predict(problem, effort)
         if not predicted and not problem.pressed:
             if (descents := descents + 1) > MAX_DESCENTS:
                 raise SolveError(NO_MINIMUM)
@@ -61,10 +61,10 @@ def solve(problem: Problem, effort: Effort) -> Solution:
             predicted = _predict(problem, effort)
         problem.pressed = problem.pressed or _trespasses(problem, 0.0)
         if predicted and not problem.pressed:
-            solution, tightness = _verify(problem, tightness, attempt)
+            solution, tightness = _verify(problem, tightness, attempt, predicted)
             if solution is None:
                 continue
-        success, status, iterations = run_ipopt(problem, warm=predicted and not problem.pressed)
+        success, status, iterations = run_ipopt(problem, warm=solution is not None)
         effort.ipopt += iterations
         if not success:
             raise SolveError(f"IPOPT stopped with {status}")
@@ -93,22 +93,25 @@ def _trespasses(problem: Problem, margin: float) -> bool:
     return False
 
 
-def _predict(problem: Problem, effort: Effort) -> bool:
-    """Newton's method on the optimality conditions, reweighting for Huber's loss. Undone unless it converges."""
+def _predict(problem: Problem, effort: Effort) -> Quadratic | None:
+    """Newton's method on the optimality conditions, reweighting for Huber's loss.
+
+    Returns the quadratic of its last step, which was tiny. Unless it converges, it is undone.
+    """
     before = problem.snapshot()
     try:
         for _ in range(200):
-            if not _newton(problem, effort):
+            if not (quadratic := _newton(problem, effort)):
                 break
             if max(trajectory.reweigh() for trajectory in problem.trajectories) < 1e-4:
-                return True
+                return quadratic
     except (np.linalg.LinAlgError, SolveError):
         pass
     problem.restore(before)
-    return False
+    return None
 
 
-def _newton(problem: Problem, effort: Effort) -> bool:
+def _newton(problem: Problem, effort: Effort) -> Quadratic | None:
     previous = 1.0
     for count in range(8):
         lower, upper = (
@@ -125,19 +128,22 @@ def _newton(problem: Problem, effort: Effort) -> bool:
             step = quadratic.step(lower, upper)
         size = max(np.abs(step).max(initial=0), *(part.follow(step) for part in quadratic.parts))
         if not size < previous * (1.0 if count != 1 else 2.0):
-            return False
+            return None
         effort.steps += 1
-        problem.curvature = float(quadratic.hessian.diagonal().max(initial=1.0))
-        stopped = (step <= lower) | (step >= upper)
-        problem.bound_multipliers = -(quadratic.gradient + quadratic.hessian @ step) * stopped / problem.scale
-        problem.place(problem.values + step * problem.scale)
+        scale = problem.scale
+        problem.place(problem.values + step * scale)
         if size < 3e-5:
-            return True
+            problem.curvature = float(quadratic.hessian.diagonal().max(initial=1.0))
+            stopped = (step <= lower) | (step >= upper)
+            problem.bound_multipliers = -(quadratic.gradient + quadratic.hessian @ step) * stopped / scale
+            return quadratic
         previous = size
-    return False
+    return None
 
 
-def _verify(problem: Problem, tightness: float, attempt: int) -> tuple[Solution | None, float]:
+def _verify(
+    problem: Problem, tightness: float, attempt: int, quadratic: Quadratic | None = None
+) -> tuple[Solution | None, float]:
     """The solution if the integrator reproduces it on a mesh that is fine enough. Otherwise the mesh is improved."""
     shots = [trajectory.shoot(1e-7 * tightness) for trajectory in problem.trajectories]
     good = True
@@ -160,7 +166,7 @@ def _verify(problem: Problem, tightness: float, attempt: int) -> tuple[Solution 
         return None, tightness
     snapshot = problem.snapshot()
     try:
-        posterior = Posterior(snapshot)
+        posterior = Posterior(snapshot, quadratic)
     except np.linalg.LinAlgError:
         raise SolveError("a rate or a measurement has no finite slope at the solution") from None
     for trajectory, spread in zip(problem.trajectories, posterior.spreads, strict=True):

@@ -1,7 +1,6 @@
 """One run's part of the NLP: its mesh, its data on that mesh, and the values of its states and drift."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -65,11 +64,6 @@ class Trajectory:
         self.head_multipliers = np.zeros(self.template.nx)
         self.restart(horizon)
 
-    def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin
-
     def set(self, settings: Settings) -> None:
         self.settings, self.packed = settings, self.template.pack(settings)
 
@@ -106,7 +100,7 @@ class Trajectory:
         if first < len(self.walk):
             times = self._times(POINTS)[first:]
             entering = self.nodes[first - 1, -1] if first else self.initial
-            path = self.integrate(times.ravel(), 1e-6, entering, self.edges[first])
+            path = self.integrate(times.ravel(), 1e-5, entering, self.edges[first])
             self.nodes = np.concatenate([self.nodes[:first], path.reshape(len(times), DEGREE, -1)])
             self.scale = np.maximum(self.scale, np.abs(path[-1]))
         self.reweigh()

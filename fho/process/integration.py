@@ -75,8 +75,8 @@ class Integrator:
         edges = np.concatenate([[start], breaks, times[-1:]])
         pieces, levels = self._pieces(edges[:-1], schedule, forcing)
         volumes = schedule.volumes_at(edges[:-1])
-        events = np.count_nonzero(volumes, axis=1)
-        ends = times.searchsorted(edges[1:], "right")
+        events = list(map(any, volumes.tolist()))
+        ends = times.searchsorted(edges[1:], "right").tolist()
         self._derivative.arguments[2][:] = constants
         with warnings.catch_warnings():
             warnings.simplefilter("error", ODEintWarning)

@@ -59,7 +59,7 @@ class Schedule:
 
     def signals_at(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and slopes, a row per time. At a step the new value holds."""
-        values, slopes = np.empty((2, len(t), len(self.signals)))
+        values, slopes = np.empty((len(t), len(self.signals))), np.empty((len(t), len(self.signals)))
         for i, signal in enumerate(self.signals):
             values[:, i], slopes[:, i] = signal.at(t)
         return values, slopes

@@ -1,7 +1,7 @@
 """CasADi values for the balances, and calls to CasADi functions that skip its Python conversions."""
 
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import casadi as ca
@@ -48,11 +48,17 @@ class Batch:
     CHUNK = 512
 
     def __init__(self, arguments: Sequence[ca.SX], results: Sequence[ca.SX | list[Any]]) -> None:
-        self._shapes = [(len(result),) if isinstance(result, list) else result.shape for result in results]
-        dense = [ca.densify(column(result) if isinstance(result, list) else ca.vec(result.T)) for result in results]
-        self._function = ca.Function("batch", list(arguments), dense, {"cse": True})
-        self._widths = [argument.numel() for argument in arguments]
-        self._mapped: dict[int, tuple[Buffered, list[np.ndarray], list[np.ndarray]]] = {}
+        # Only the non-zeros are computed. Each result picks its entries from them, or from a leading zero.
+        computed, self._picks = [ca.SX(0.0)], []
+        for result in results:
+            matrix = ca.sparsify(column(result) if isinstance(result, list) else result)
+            picks = np.zeros(matrix.shape, dtype=np.intp)
+            picks[tuple(nonzero_places(matrix))] = sum(part.numel() for part in computed) + np.arange(matrix.nnz())
+            self._picks.append(picks[:, 0] if isinstance(result, list) else picks)
+            computed.append(ca.vec(matrix.nz[:]))
+        self._function = ca.Function("batch", list(arguments), [ca.densify(column(computed))], {"cse": True})
+        self._mapped: dict[int, Buffered] = {}
+        self._views: dict[int, tuple[Callable[[], None], list[np.ndarray], np.ndarray]] = {}
 
     def __call__(self, rows: int, *arguments: np.ndarray | float) -> list[np.ndarray]:
         if rows > self.CHUNK:
@@ -61,20 +67,26 @@ class Batch:
                 for k in range(0, rows, self.CHUNK)
             ]
             return [np.concatenate(results) for results in zip(*parts, strict=True)]
-        buffered, inputs, outputs = self._sized(rows)
+        run, inputs, output = self._views.get(rows) or self._prepare(int(rows))
         for target, argument in zip(inputs, arguments, strict=True):
-            target[:rows] = argument
-        buffered.run()
-        return [output[:rows].copy() for output in outputs]
+            target[...] = argument
+        run()
+        return [output.take(picks, axis=1) for picks in self._picks]
 
-    def _sized(self, rows: int) -> tuple[Buffered, list[np.ndarray], list[np.ndarray]]:
-        size = capacity(rows)
+    def _prepare(self, rows: int) -> tuple[Callable[[], None], list[np.ndarray], np.ndarray]:
+        step = 1 << max(rows.bit_length() - 4, 0)  # at most an eighth of the work is spare
+        size = max(-(-rows // step) * step, 1)
         if size not in self._mapped:
-            buffered = Buffered(self._function.map(size))
-            inputs = [a.reshape(size, width) for a, width in zip(buffered.arguments, self._widths, strict=True)]
-            outputs = [r.reshape(size, *shape) for r, shape in zip(buffered.results, self._shapes, strict=True)]
-            self._mapped[size] = buffered, inputs, outputs
-        return self._mapped[size]
+            self._mapped[size] = Buffered(self._function.map(size))
+        buffered = self._mapped[size]
+        *inputs, output = (x.reshape(size, len(x) // size)[:rows] for x in (*buffered.arguments, *buffered.results))
+        self._views[rows] = buffered.run, inputs, output
+        return self._views[rows]
+
+
+def nonzero_places(matrix: ca.SX) -> np.ndarray:
+    """The rows and the columns of the non-zeros, in the order that they are stored."""
+    return np.array(matrix.sparsity().get_triplet(), dtype=int).reshape(2, -1)
 
 
 def capacity(count: int) -> int:

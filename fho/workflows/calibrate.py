@@ -116,7 +116,7 @@ def calibrate(
         parameters[name] |= {"profile_lower": found_profile.lower, "profile_upper": found_profile.upper}
         warnings += _profile_warnings(name, found_profile)
     warnings += [f"{name}: {w}" for name, run in results.items() for w in run.summary["warnings"] if w not in warnings]
-    summary = {
+    summary: dict[str, Any] = {
         "format": FORMAT,
         "method": METHOD,
         "online": False,
