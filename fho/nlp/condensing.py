@@ -69,17 +69,17 @@ class Condensed:
         return twin
 
     def _condense(self) -> None:
-        """Sets `reach`, from (unknowns, 1) to each element's y, and the cost as a `quadratic` in (unknowns, 1)."""
+        """Sets `reach`, from (unknowns, 1) to each y, and `body`: the elements' cost as a quadratic, like `head`."""
         self.cost = self.lift.mT @ self._pulls  # ½ yᵀ cost y
         if self.trajectory.template.nw:
             value = self._riccati()
             self.reach = self.feedback @ self._chain(self.transition @ self.feedback)
-            self.quadratic = self.entry.T @ value @ self.entry + self.head
+            self.body = self.entry.T @ value @ self.entry
             return
         if not self._chained:
             self.reach, self._chained = self._chain(self.transition), True
         columns = self.entry.shape[1]
-        self.quadratic = self.reach.reshape(-1, columns).T @ (self.cost @ self.reach).reshape(-1, columns) + self.head
+        self.body = self.reach.reshape(-1, columns).T @ (self.cost @ self.reach).reshape(-1, columns)
 
     def _riccati(self) -> np.ndarray:
         """The cost in the first (z, 1), with the best drift."""
@@ -152,12 +152,12 @@ class Quadratic:
     def _add(self, parts: list[Condensed]) -> None:
         self.parts, size = parts, len(self.scale)
         if self._single:
-            form = parts[0].quadratic
+            form = parts[0].head + parts[0].body
         else:
             form = np.zeros((size + 1, size + 1))
             for part in parts:
                 places = np.append(part.own, size)
-                form[places[:, None], places] += part.quadratic
+                form[places[:, None], places] += part.head + part.body
         if not math.isfinite(form.sum()):
             raise np.linalg.LinAlgError
         self.gradient, self.hessian, self._least = form[:-1, -1], form[:-1, :-1], form[-1, -1] / 2

@@ -15,7 +15,7 @@ from fho.workflows.methods import make_estimator
 from fho.workflows.online import Tracker
 from fho.workflows.parallel import run_all
 from fho.workflows.result import Result, correlation_table
-from fho.workflows.summary import fitted_samples, summarise
+from fho.workflows.summary import fitted_samples, held_out_misses, summarise
 
 DRAWN_POINTS = 200
 
@@ -89,7 +89,8 @@ def result_of(
     table, formulation = pd.DataFrame({"t": computed, **columns}), case.everything.formulation
     states = table.iloc[computed.searchsorted(times)].reset_index(drop=True)
     samples = fitted_samples(case.everything, states, fit, case.held_out)
-    summary = summarise(formulation, method, online, fit, samples, case.held_out, case.warnings)
+    warnings = [*(held_out_misses(formulation, samples, states) if case.held_out else []), *case.warnings]
+    summary = summarise(formulation, method, online, fit, samples, case.held_out, warnings)
     curves = None if computed is times else table
     return Result(
         formulation, case.run.name, states, summary, samples, correlation_table(fit), curves,

@@ -17,6 +17,7 @@ from fho.process.names import rate_of
 from fho.runs.evidence import Evidence
 
 FORMAT = 1
+MISSED = 2.6  # sds: a right band is this far off once in a hundred runs, even if its errors all move together
 
 
 def finite(value: float | None) -> float | None:
@@ -92,6 +93,22 @@ def scores(samples: pd.DataFrame, formulation: Formulation, held_out: Collection
         rmse = finite(np.sqrt(((own["value"] - own["fitted"]) ** 2).mean()))
         found[name] = {"held_out": name in held_out, "samples": len(own), "rmse": rmse}
     return found
+
+
+def held_out_misses(formulation: Formulation, samples: pd.DataFrame, states: pd.DataFrame) -> list[str]:
+    """A warning for each held-out measurement of a state that shows its band to be too narrow."""
+    warnings = []
+    for name, own in samples[samples["held_out"]].groupby("measurement", sort=False):
+        column = f"{formulation.measurements[name].expression.tree}_sd"
+        if column in states:
+            band = states[column].to_numpy(dtype=float)[states["t"].searchsorted(own["t"])]
+            ratio = np.sqrt((((own["value"] - own["fitted"]) / np.hypot(own["noise"], band)) ** 2).mean())
+            if MISSED < ratio < np.inf:
+                warnings.append(
+                    f"The held-out {name} lies {ratio:.1f} sd from the estimate on average, so the band is too narrow. "
+                    "Check the model's stoichiometry and feeds, and the sensors' calibration."
+                )
+    return warnings
 
 
 def _outliers(samples: pd.DataFrame) -> list[str]:

@@ -42,7 +42,7 @@ class Information:
 def informations(problem: Problem, size: np.ndarray) -> tuple[Information, Information]:
     """That of the samples alone, and that with the priors. Raises LinAlgError where a slope is not finite."""
     quadratic, factors = Quadratic(problem, feasible=True), np.outer(size / problem.scale, size / problem.scale)
-    return Information(quadratic.parts[0].quadratic[:-1, :-1] * factors), Information(quadratic.hessian * factors)
+    return Information(quadratic.parts[0].body[:-1, :-1] * factors), Information(quadratic.hessian * factors)
 
 
 def sizes_of(problem: Problem) -> np.ndarray:
