@@ -23,6 +23,7 @@ from fho.workflows.trials import Attempt, Replicate, Trial, lost_trial, run_tria
 
 MAX_REPLICATES = 100_000
 DRAWN_RUNS = 6  # real ones; of replicates, the first is drawn
+TOO_FEW_COVERED = 0.7  # of the share of points that a band should hold
 FEW = 16  # replicates, up to which each method is a task of its own. Beyond it, they share one simulation
 
 
@@ -97,7 +98,7 @@ def compare(
     ranking, ranked_on = rank(scores, ground.tiers)
     failed = [(x.method, x.run, x.failure) for x in attempts if x.failure is not None]
     failures = pd.DataFrame(failed, columns=["method", "run", "reason"])
-    warnings = (*ground.warnings, *_caveats(scores, ranking, ranked_on))
+    warnings = (*ground.warnings, *_caveats(scores, ranking, ranked_on, loaded.estimator.confidence))
     return Comparison(
         loaded, not real, bool(online), scores, ranking, ranked_on, skipped, failures, warnings, _trajectories(attempts)
     )
@@ -186,7 +187,7 @@ def _scores(attempts: Sequence[Attempt], variables: Sequence[str]) -> pd.DataFra
     return table[[*first, "relative_rmse", "scored", "converged", "failed_steps"]]
 
 
-def _caveats(scores: pd.DataFrame, ranking: pd.DataFrame, ranked_on: Sequence[str]) -> list[str]:
+def _caveats(scores: pd.DataFrame, ranking: pd.DataFrame, ranked_on: Sequence[str], confidence: float) -> list[str]:
     steps = scores.drop_duplicates(["method", "run"]).groupby("method", sort=False)["failed_steps"].sum()
     caveats = [
         f"{name}: {n} on-line steps failed, and their predictions were scored." for name, n in steps.items() if n
@@ -195,6 +196,12 @@ def _caveats(scores: pd.DataFrame, ranking: pd.DataFrame, ranked_on: Sequence[st
     if len(lacking):
         wanted = ", ".join(ranked_on) or "any variable that is not 0 throughout"
         caveats.append(f"Not ranked, for lack of estimates of {wanted}: {', '.join(lacking)}.")
+    narrow = ranking[ranking["coverage"] < TOO_FEW_COVERED * confidence]["method"]
+    if len(narrow):
+        caveats.append(
+            f"The {100 * confidence:g} % bands hold far fewer points than that, so do not rely on the error bars of: "
+            f"{', '.join(narrow)}. Check the model and the sds, or add drift."
+        )
     return caveats
 
 

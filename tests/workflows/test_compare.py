@@ -96,6 +96,7 @@ def test_the_unmeasured_species_lead_the_ranking(only):
     assert study.ranking["score"][:2].tolist() == pytest.approx([0.05, 0.25])
     assert study.ranking["rank"].isna().tolist() == [False, False, True]
     assert "Blind" in study.warnings[0]
+    assert "error bars of: GoodAtUnmeasured." in study.warnings[1]
 
 
 def test_the_ranking_is_the_same_in_other_units():
