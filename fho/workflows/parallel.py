@@ -105,7 +105,7 @@ class Processes:
         self._pool = self._new_pool()
         self._calls: dict[int, Callable[[], Any]] = {}
         self._futures: dict[int, Any] = {}
-        self._tickets = 0
+        self._tickets, self._waiting = 0, False
 
     def submit(self, call: Callable[[], Any]) -> int:
         self._tickets += 1
@@ -114,6 +114,16 @@ class Processes:
         return self._tickets
 
     def collect(self, ticket: int) -> Any:
+        self._waiting = True
+        outcome = self._outcome(ticket)
+        self._waiting = False
+        return outcome
+
+    def close(self) -> None:
+        """Idle workers leave by themselves. Killed, they would leak the lock that Pyomo makes, with a warning."""
+        self._pool.shutdown(kill_workers=self._waiting or bool(self._futures))
+
+    def _outcome(self, ticket: int) -> Any:
         call, future = self._calls.pop(ticket), self._futures.pop(ticket)
         if future is not None and not isinstance(future.exception(), BrokenExecutor):
             return future.result()
@@ -126,9 +136,6 @@ class Processes:
             if future is None or not future.done() or future.exception():
                 self._hand_out(other)
         return alone.result()
-
-    def close(self) -> None:
-        self._pool.shutdown(kill_workers=True)
 
     def _hand_out(self, ticket: int) -> None:
         try:

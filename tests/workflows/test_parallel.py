@@ -49,10 +49,12 @@ def test_a_task_that_kills_its_worker_is_the_only_one_lost():
         run_all(lambda k: k or os._exit(3), range(2), 2)
 
 
-def test_a_script_needs_no_main_guard(tmp_path):
+def test_a_script_needs_no_main_guard_and_its_workers_leave_quietly(tmp_path):
     script = tmp_path / "study.py"
     script.write_text(
-        "from fho.workflows.parallel import run_all\nprint('start')\nprint(run_all(abs, [-1, -2, -3], jobs=2))\n"
+        "from fho.workflows.parallel import run_all\n"
+        "def work(k):\n    import pyomo.core\n    return abs(k)\n"
+        "print('start')\nprint(run_all(work, [-1, -2, -3], jobs=2))\n"
     )
     ran = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120)
     assert (ran.stdout, ran.stderr) == ("start\n[1, 2, 3]\n", "")
