@@ -62,9 +62,9 @@ class Fitting:
             try:
                 starts = self._starts(problem, evidence, start or {}, solution is None)
                 solution = search(problem, starts, effort, solution, progress, self.search_widely)
-                self._searched = solution.cost
             except SolveError as error:
                 self.failure = str(error)
+            self._searched = solution.cost if solution else 0.0
         if solution is not None:
             self.good = solution = near_guesses(solution, effort)
         return solution

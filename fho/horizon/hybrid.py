@@ -14,7 +14,7 @@ The first term is ½ δ² χ². At δ = 1 this is the full horizon, and at δ = 
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
@@ -114,6 +114,14 @@ class HybridStatement(Statement):
         }
 
 
+class Rejected(NamedTuple):
+    """The full horizon, when it last lost to a δ below 1."""
+
+    t: float
+    cost: float
+    chi_square: float
+
+
 class Hybrid(FullHorizon):
     """The cost can have a minimum at each end. The one at δ = 1 is the full horizon; `lower` follows the other."""
 
@@ -128,6 +136,7 @@ class Hybrid(FullHorizon):
         self._recall = self._recall_weights()
         self._unseen = 0.0  # the earliest change that the observer has not been told of
         self._look_ahead = False
+        self._rejected: Rejected | None = None
         self._strays: set[tuple[float, int, float]] = set()  # time, measurement and value
         self._screened: tuple[Evidence, Evidence] | None = None  # with and without them
         self.delta = 1.0 if self.options.delta is None else self.options.delta
@@ -177,32 +186,37 @@ class Hybrid(FullHorizon):
         self, evidence: Evidence, t: float, changed: float, progress: Progress = lambda _: None
     ) -> Solution | None:
         self._unseen, fixed = min(self._unseen, changed), self.options.delta
-        auto = self.options.delta_variance == "auto"
-        weight = self._delta_weight(evidence)
-        upper, start = None, {DELTA: 0.2 if fixed is None else fixed}
-        if fixed in (None, 1):
-            upper = super().solve(evidence, t, changed, progress)
+        weight, lower, tried = self._delta_weight(evidence), None, False
+        if (rejected := self._rejected) and changed > rejected.t and rejected.chi_square > 1.2 * weight:
+            # Further samples can only raise the full horizon's cost. Below what it last was, it needs no solve.
+            lower, tried = self._solve_blended(evidence, t, {DELTA: self.delta}), True
+            if lower and lower.cost < rejected.cost and lower.problem.values[-1] < 0.99:
+                return self._chosen(lower)
+        upper = super().solve(evidence, t, changed, progress) if fixed in (None, 1) else None
+        if fixed == 1:
+            return upper
+        start, cost, self._rejected = 0.2 if fixed is None else fixed, np.inf, None
         if upper is not None:
             trajectory = upper.problem.trajectories[0]
             excused = self._set_aside(trajectory)
+            cost = upper.cost - excused
             chi_square = 2 * (upper.shots[0].cost - excused - float(np.vdot(trajectory.walk, trajectory.walk)) / 2)
             # Below δ = ½ the recall alone costs weight/2, and near 1 the cost falls with δ only if χ² > weight.
-            if fixed == 1 or (chi_square if auto else 2 * (upper.cost - excused)) <= weight:
+            if (chi_square if self.options.delta_variance == "auto" else 2 * cost) <= weight:
                 self.lower, self.delta = Fitting(self.lower.statement), 1.0
                 return upper
-            start = {DELTA: min(0.5, weight / max(chi_square, 1e-300))}
-        elif fixed == 1:
-            return None
-        lower = self._solve_blended(evidence, t, start)
+            start = min(0.5, weight / max(chi_square, 1e-300))
+            self._rejected = None if trajectory.robust else Rejected(t, cost, chi_square)
+        lower = lower if tried else self._solve_blended(evidence, t, {DELTA: start})
         if lower is None:
             self.fitting.failure = self.lower.failure
             return None
-        self.delta = float(lower.problem.values[-1])
-        if upper is not None and (upper.cost - excused <= lower.cost or self.delta > 1 - 1e-6):
-            self.lower = self.lower if self.delta < 0.99 else Fitting(self.lower.statement)
-            self.delta = 1.0
+        delta = lower.problem.values[-1]
+        if upper is not None and (cost <= lower.cost or delta > 1 - 1e-6):
+            self.lower, self.delta = self.lower if delta < 0.99 else Fitting(self.lower.statement), 1.0
+            self._rejected = None
             return upper
-        return replace(lower, posterior=self._without_recall(lower))
+        return self._chosen(lower)
 
     def _solve_blended(self, evidence: Evidence, t: float, start: dict[str, float]) -> Solution | None:
         self._observed(evidence, t)
@@ -217,12 +231,12 @@ class Hybrid(FullHorizon):
         horizon = horizon_of(self.blended, evidence.samples, schedule, t)
         return self.lower.update(horizon, settings, evidence, self.effort, start=start)
 
-    def _without_recall(self, solution: Solution) -> Posterior:
-        """The recall repeats the guess that the prior already holds, and must not narrow the error bars."""
-        problem = solution.problem.snapshot()
-        trajectory = problem.trajectories[0]
-        trajectory.set({**trajectory.settings, "recall": self._recall * (trajectory.settings["precision"] == 0) / 2})
-        return Posterior(problem)
+    def _chosen(self, lower: Solution) -> Solution:
+        """The recall repeats the guess. The error bars count that guess once: as its prior, or else as the recall."""
+        self.delta, problem = float(lower.problem.values[-1]), lower.problem
+        has_prior = problem.trajectories[0].settings["precision"] > 0
+        excess = (1 - self.delta) * self._recall * (1 + has_prior)
+        return replace(lower, posterior=Posterior(problem, lower.posterior.quadratic, excess))
 
     def _mixed(
         self, solution: Solution, evidence: Evidence, times: np.ndarray, states: np.ndarray

@@ -18,11 +18,13 @@ class Posterior:
     Both are in scaled unknowns. An unknown on a bound counts as free, which can only widen the others' intervals.
     """
 
-    def __init__(self, problem: Problem, quadratic: Quadratic | None = None) -> None:
-        """A `quadratic` that Newton's last step was taken on saves making one."""
-        quadratic = quadratic.gauss_newton() if quadratic else Quadratic(problem)
+    def __init__(self, problem: Problem, quadratic: Quadratic | None = None, excess: np.ndarray | None = None) -> None:
+        """A `quadratic` at the solution saves making one. `excess` is 1/variance that the cost has and must not count."""
+        self.quadratic = quadratic = quadratic.gauss_newton() if quadratic else Quadratic(problem)
         self.scale, size, uncertain = quadratic.scale, len(problem.values), problem.uncertain
         information = quadratic.hessian[uncertain[:, None], uncertain]
+        if excess is not None:
+            information -= np.diag((excess * self.scale**2)[uncertain])
         norms = np.sqrt(np.abs(information.diagonal()) + 1)
         eigenvalues, vectors, _ = dsyev(information / norms / norms[:, None])
         directions = np.zeros((size, len(uncertain)))

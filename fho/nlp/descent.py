@@ -73,7 +73,7 @@ def descend(problem: Problem, coarseness: float = ROUGH, known: Sequence[np.ndar
         while True:
             step = _bounded_step(quadratic, space, radius)
             expected = quadratic.gain(step) + share * (2 - share) * quadratic.drift_gain
-            reached = _attempt(problem, quadratic, space.moved(step), step, share, cost, coarseness)
+            reached = _attempt(problem, quadratic, space.moved(step), share, cost, coarseness)
             length = float(np.abs(step).max(initial=0))
             if reached < cost:
                 break
@@ -126,13 +126,14 @@ def _attempt(
     problem: Problem,
     quadratic: Quadratic,
     values: np.ndarray,
-    step: np.ndarray,
     share: float,
     cost: float,
     coarseness: float,
 ) -> float:
     """The cost after a step, or inf where it is no better or has no trajectory."""
+    before = problem.values
     problem.place(values)
+    step = (problem.values - before) / quadratic.scale  # the drift must make up for the move that is really made
     for trajectory, part in zip(problem.trajectories, quadratic.parts, strict=True):
         if trajectory.template.nw:
             trajectory.walk = trajectory.walk + part.expand(step, share)[:, trajectory.template.nz + 1 :]

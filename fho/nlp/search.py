@@ -34,7 +34,7 @@ def search(
     progress: Callable[[float], None] = lambda _: None,
     widely: bool = True,
 ) -> Solution:
-    """The best minimum that is found, which `problem` is left at. Raises SolveError if there is none.
+    """The best minimum that is found. Raises SolveError if there is none.
 
     The given starts are tried best first, then the best of many scattered ones. The search ends at a plausible
     cost, or once starts keep failing to better the best: two of them, or more where the fit is very poor.
@@ -73,9 +73,12 @@ def search(
         if incumbent and minimum is incumbent.problem:
             return incumbent
         try:
-            return solve(problem, effort)
+            solution = solve(problem, effort)
         except SolveError as error:
             failures.append(error)
+            continue
+        # A descent does not see the bounds on a drifting parameter, so its cost may have been too hopeful.
+        return incumbent if incumbent and incumbent.cost < solution.cost else solution
     raise failures[-1 if found else 0]
 
 

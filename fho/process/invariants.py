@@ -1,6 +1,7 @@
 """Reaction invariants: what the unmeasured species must do, given the measured ones and the stoichiometry alone."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -12,7 +13,7 @@ from fho.process.balances import Process
 from fho.process.dynamics import Point
 from fho.process.expressions import Expression
 from fho.process.names import rate_of
-from fho.process.symbolic import column, symbols
+from fho.process.symbolic import Batch, column, symbols
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class Sensor:
         return offset, one - offset
 
 
-def sensors(process: Process) -> list[Sensor]:
+@lru_cache(maxsize=64)
+def sensors(process: Process) -> tuple[Sensor, ...]:
     f = process.formulation
     point, _ = process.symbolic()
     _, rates = symbols("gas", len(f.reactor.gases))
@@ -44,21 +46,26 @@ def sensors(process: Process) -> list[Sensor]:
         read = [c for c in (*f.species, *f.reactor.gases) if ca.depends_on(reading, at.values[c])]
         if len(read) == 1 and not ca.depends_on(ca.jacobian(reading, at.values[read[0]]), at.values[read[0]]):
             found.append(Sensor(name, channel, read[0], measurement.expression))
-    return found
+    return tuple(found)
 
 
 def stoichiometry(process: Process, components: tuple[str, ...], values: dict[str, float] | None = None) -> np.ndarray:
     """The rows of K for these species and gases, at the parameters' guesses or at `values`."""
-    point, arguments = process.symbolic()
-    at = process.balances(point)
-    reactions = process.formulation.reactions.values()
-    entries = column(at.value(reaction.stoichiometry.get(name)) for name in components for reaction in reactions)
     state, constants = (
-        [(values or {}).get(name, process.quantities[name].nominal) for name in names]
+        np.array([(values or {}).get(name, process.quantities[name].nominal) for name in names])
         for names in (process.states, process.constants)
     )
-    matrix = ca.Function("K", arguments, [entries])(0, state, constants, 0)
-    return matrix.full().reshape(len(components), len(reactions))
+    every = [*process.species, *process.formulation.reactor.gases]
+    return _coefficients(process)(1, 0.0, state, constants, 0.0)[0][0, [every.index(name) for name in components]]
+
+
+@lru_cache(maxsize=64)
+def _coefficients(process: Process) -> Batch:
+    point, arguments = process.symbolic()
+    at, f = process.balances(point), process.formulation
+    every, reactions = (*f.species, *f.reactor.gases), f.reactions.values()
+    entries = column(at.value(reaction.stoichiometry.get(name)) for reaction in reactions for name in every)
+    return Batch(arguments, [ca.reshape(entries, len(every), len(reactions))])
 
 
 def rank(matrix: np.ndarray) -> int:
@@ -71,9 +78,13 @@ def equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
     present = matrix != 0
     logs = np.log(np.abs(matrix), where=present, out=np.zeros(matrix.shape))
     rows, columns = np.zeros(len(matrix)), np.zeros(matrix.shape[1])
+    in_row, in_column = np.maximum(present.sum(axis=1), 1), np.maximum(present.sum(axis=0), 1)
     for _ in range(20):
-        rows = ((logs - columns) * present).sum(axis=1) / np.maximum(present.sum(axis=1), 1)
-        columns = ((logs - rows[:, None]) * present).sum(axis=0) / np.maximum(present.sum(axis=0), 1)
+        before = columns
+        rows = ((logs - columns) * present).sum(axis=1) / in_row
+        columns = ((logs - rows[:, None]) * present).sum(axis=0) / in_column
+        if np.abs(columns - before).max(initial=0) < 0.01:
+            break
     return matrix / np.exp(rows[:, None] + columns), np.exp(rows), np.exp(columns)
 
 
@@ -165,11 +176,16 @@ class Partition:
         return lines
 
 
+@lru_cache(maxsize=256)
+def _calibration(process: Process, sensor: Sensor) -> Batch:
+    point, arguments = process.symbolic()
+    return Batch(arguments, [list(sensor.calibration(process, point))])
+
+
 def _noise(process: Process, sensor: Sensor) -> float:
     """The sd of one reading at the start, in the units of its component."""
-    point, arguments = process.symbolic()
-    calibration = ca.Function("calibration", arguments, [column(sensor.calibration(process, point))])
-    offset, gain = calibration(0, process.nominal(process.states), process.nominal(process.constants), 1).elements()
+    start = process.nominal(process.states), process.nominal(process.constants)
+    offset, gain = _calibration(process, sensor)(1, 0.0, *start, 1.0)[0][0].tolist()
     measurement = process.formulation.measurements[sensor.measurement]
     level = process.quantities[sensor.component].nominal if sensor.component in process.species else 0.0
     noise = np.hypot(measurement.sd, measurement.relative_sd * (offset + gain * level))
