@@ -1,5 +1,7 @@
 """The `fho` command. A command imports its engine when it runs, so that `--help` answers at once."""
 
+import atexit
+import gc
 import os
 import sys
 
@@ -31,6 +33,9 @@ for command in (
 def main() -> None:
     # The matrices are small: BLAS threads only spin, and take the cores that --jobs needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Most objects come from imports and live to the end. Sweeping them, on the way and at exit, took a fifth of a run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

@@ -19,7 +19,7 @@ class Posterior:
     """
 
     def __init__(self, problem: Problem, quadratic: Quadratic | None = None, excess: np.ndarray | None = None) -> None:
-        """A `quadratic` at the solution saves making one. `excess` is 1/variance that the cost has and must not count."""
+        """A `quadratic` at the solution saves making one. `excess` is precision in the cost that must not count."""
         self.quadratic = quadratic = quadratic.gauss_newton() if quadratic else Quadratic(problem)
         self.scale, size, uncertain = quadratic.scale, len(problem.values), problem.uncertain
         information = quadratic.hessian[uncertain[:, None], uncertain]
