@@ -22,13 +22,15 @@ MAX_STEPS = 80
 def adapt(trajectory: Trajectory, coarseness: float, shot: Shot | None = None, tidy: bool = False) -> Shot:
     """Integrate, and split elements until the mesh follows. `tidy` also removes edges that are not needed."""
     tolerance = 1e-7 * coarseness
+    # In a rough descent the sharp turns keep moving, and a new mesh costs an integration. So it is made to last.
+    accepted, margin, waste = (5, 6, 2) if coarseness > 1 else (2, 1, 5)
     shot = shot or trajectory.shoot(tolerance)
     for _ in range(25):
         errors, edges = shot.errors / coarseness, trajectory.edges
         needless = mesh.needless(edges, errors, trajectory.horizon.fixed) if tidy else np.empty(0)
-        if errors.max() <= 2 and len(needless) <= len(edges) // 5:
+        if errors.max() <= accepted and len(needless) <= len(edges) // waste:
             break
-        finer = mesh.from_points(np.setdiff1d(mesh.split(edges, errors), needless))
+        finer = mesh.from_points(np.setdiff1d(mesh.split(edges, margin * errors), needless))
         if len(finer) > MAX_ADDED_ELEMENTS + len(trajectory.horizon.fixed):
             raise SolveError(f"the trajectory needs over {MAX_ADDED_ELEMENTS} elements")
         if np.array_equal(finer, edges):

@@ -1,6 +1,7 @@
 """A solve from several starts, for when there is no good one or the fit is worse than the noise allows."""
 
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 
 import numpy as np
 from scipy.linalg import qr
@@ -10,7 +11,7 @@ from fho.errors import SolveError
 from fho.nlp.descent import descend
 from fho.nlp.problem import Problem
 from fho.nlp.solve import Effort, Solution, clearly_worse, solve
-from fho.nlp.starts import rough_cost, scattered
+from fho.nlp.starts import half_recalled, rough_cost, scattered
 
 MAX_DESCENTS = 12
 
@@ -43,7 +44,10 @@ def search(
     failures: list[SolveError] = []
     problem.restart(problem.values)
     queue, fruitless, scatters = _ranked(problem, starts, failures), 0.0, 0
+    recalled = False
     for attempt in range(MAX_DESCENTS):
+        if not queue and not scatters and found and not recalled:
+            queue, recalled = _ranked(problem, half_recalled(min(found, key=itemgetter(0))[1]), failures), True
         while not queue and scatters < 2 and len(problem.values):
             scatters += 1
             queue = _ranked(problem, scattered(problem, list(starts), 16 * scatters**2), failures)[: 3 * scatters]
@@ -61,11 +65,11 @@ def search(
         if np.isfinite(cost):
             found.append((cost, problem.snapshot()))
         fruitless = 0 if cost < 0.99 * best - 0.1 else fruitless + (1 if np.isinf(cost) else 0.5)
-        best, minimum = min(found, key=lambda entry: entry[0])
+        best, minimum = min(found, key=itemgetter(0))
         plausible = plausible_cost(minimum)
         if best < plausible or not widely or fruitless >= (2 if best < 10 * plausible else 4):
             break
-    found.sort(key=lambda entry: entry[0])
+    found.sort(key=itemgetter(0))
     for cost, minimum in found[:3]:
         if clearly_worse(cost, found[0][0]):  # to fail is better than to pass off a poor minimum as the answer
             break

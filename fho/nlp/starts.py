@@ -110,6 +110,12 @@ def _fit_kinetics(observer: Asymptotic, history: list[Observed], evidence: Evide
     return dict(zip(names, values(fit.x).tolist(), strict=True))
 
 
+def half_recalled(minimum: Problem) -> list[np.ndarray]:
+    """A poor minimum often switches a reaction off. So try it with what has shrunk far put back at the guess."""
+    shrunk = np.abs(minimum.values) < np.abs(minimum.guess) / 5
+    return [np.where(shrunk, minimum.guess, minimum.values)] if shrunk.any() else []
+
+
 def scattered(problem: Problem, centres: list[np.ndarray], count: int) -> list[np.ndarray]:
     """A seeded Latin hypercube: within 2.5 sd of a prior, and otherwise up to 10 and 100 times either way."""
     random, size = np.random.default_rng(count), len(problem.values)
