@@ -8,7 +8,7 @@ import pytest
 import fho
 from fho.cli import main
 from fho.observers.estimator import Estimator, Fit, stack
-from fho.workflows import scoring
+from fho.workflows.compare import scoring
 from fho.workflows.methods import METHODS
 
 MONOD = Path(__file__).parents[2] / "formulations" / "monod.toml"

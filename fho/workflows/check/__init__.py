@@ -23,9 +23,9 @@ from fho.workflows.check.diagnostics import hazards, model_report
 from fho.workflows.check.equations import balances
 from fho.workflows.check.findings import Check
 from fho.workflows.check.identifiability import identifiability
+from fho.workflows.compare.trials import Replicate
 from fho.workflows.loading import Case, FormulationSource, RunSource, load_case, load_formulation
 from fho.workflows.methods import METHODS, make_estimator
-from fho.workflows.trials import Replicate
 
 __all__ = ["Check", "check"]
 

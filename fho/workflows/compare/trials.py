@@ -12,12 +12,12 @@ from fho.process.symbolic import ENGINE_LOCK
 from fho.process.tables import Data
 from fho.report.framing import outline
 from fho.report.study import Curve
+from fho.workflows.compare.scoring import METRICS, against_samples, against_truth, score
 from fho.workflows.estimate import estimate_case
 from fho.workflows.loading import Case, load_case
 from fho.workflows.methods import method_class
 from fho.workflows.parallel import DIED
 from fho.workflows.result import Result
-from fho.workflows.scoring import METRICS, against_samples, against_truth, score
 from fho.workflows.simulate import simulate
 
 DRAWN_POINTS = 400

@@ -14,12 +14,12 @@ from fho.observers.estimator import Progress
 from fho.process.formulation import Formulation
 from fho.process.symbolic import ENGINE_LOCK
 from fho.report.study import Study, Trajectories
+from fho.workflows.compare.scoring import METRICS, plant_variables, rank, tiers
+from fho.workflows.compare.trials import Attempt, Replicate, Trial, lost_trial, run_trial
 from fho.workflows.loading import Case, FormulationSource, RunSource, load_case, load_formulation
 from fho.workflows.methods import METHODS, make_estimator, method_class
 from fho.workflows.output import csv_text, run_folders, write_files
 from fho.workflows.parallel import check_workers, run_all
-from fho.workflows.scoring import METRICS, plant_variables, rank, tiers
-from fho.workflows.trials import Attempt, Replicate, Trial, lost_trial, run_trial
 
 MAX_REPLICATES = 100_000
 DRAWN_RUNS = 6  # real ones; of replicates, the first is drawn
