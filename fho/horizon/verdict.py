@@ -29,6 +29,11 @@ def of_run(solution: Solution, run: int = 0) -> tuple[Estimates, np.ndarray, lis
     problem, trajectory = solution.problem, solution.problem.trajectories[run]
     places = [i for i in problem.places[run].tolist() if problem.names[i] in trajectory.process.formulation.quantities]
     estimates, correlation, warnings = unknowns(solution, places, run)
+    if not solution.confirmed:
+        warnings.append(
+            "IPOPT could not confirm this minimum, which was found by Gauss–Newton steps on the integrated trajectory. "
+            "A rate that switches very sharply does that: give a saturation constant a min above 0, or a known value."
+        )
     return estimates, correlation, [*warnings, *misfit(trajectory), *negative_species(trajectory)]
 
 

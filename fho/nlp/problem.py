@@ -78,6 +78,11 @@ class Problem:
         return np.clip(chosen, self.lower, self.upper)
 
     @property
+    def room(self) -> tuple[np.ndarray, np.ndarray]:
+        """The scaled steps that reach the bounds."""
+        return (self.lower - self.values) / self.scale, (self.upper - self.values) / self.scale
+
+    @property
     def on_bound(self) -> np.ndarray:
         return np.minimum(self.values - self.lower, self.upper - self.values) < 1e-5 * self.scale
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from fho.nlp.problem import Problem
 from fho.nlp.trajectory import Shot
 
 MAX_ROUNDS = 20
-MAX_DESCENTS = 6
+MAX_DESCENTS = 4
+NEGLIGIBLE = 0.02  # a gain in cost: that of moving by a fifth of an sd
 MAX_ELEMENTS_FOR_SDS = 600
 REPRODUCED = 3.0  # how far the integrator may end from the collocation, in tolerances of the mesh
 NO_MINIMUM = "the cost keeps falling along a valley, and IPOPT finds no end to it"
@@ -27,6 +29,7 @@ class Solution:
     cost: float  # on the integrator's trajectory
     posterior: Posterior
     shots: list[Shot]
+    confirmed: bool = True  # by IPOPT; otherwise it is where a descent came to rest
 
     @cached_property
     def exact_cost(self) -> float:
@@ -48,7 +51,35 @@ class Effort:
 
 def solve(problem: Problem, effort: Effort) -> Solution:
     """The minimum near the problem's present values. Raises SolveError if there is none to be trusted."""
-    descents, tightness, lowest = 0, 1.0, np.inf
+    rests: list[tuple[float, Problem]] = []
+    try:
+        return _collocate(problem, effort, rests)
+    except SolveError:
+        if rests and (solution := _at_rest(min(rests, key=itemgetter(0))[1])):
+            return solution
+        raise
+
+
+def _at_rest(problem: Problem) -> Solution | None:
+    """Where a substrate runs out with a Ks near 0, the corner is too sharp for any polynomial, and IPOPT gives up.
+
+    The descent's trajectory is the integrator's, so its end will do if no step promises a gain worth having.
+    """
+    try:
+        quadratic = Quadratic(problem, feasible=True)
+        gain = quadratic.gain(quadratic.step(*problem.room)) + quadratic.drift_gain
+    except np.linalg.LinAlgError:
+        return None
+    if gain > NEGLIGIBLE:
+        return None
+    shots = [trajectory.shoot(1e-7) for trajectory in problem.trajectories]
+    cost = problem.start_cost + sum(shot.cost for shot in shots)
+    return Solution(problem, cost, Posterior(problem, quadratic), shots, confirmed=False)
+
+
+def _collocate(problem: Problem, effort: Effort, rests: list[tuple[float, Problem]]) -> Solution:
+    """Each descent on the way adds its cost and its end to `rests`."""
+    descents, tightness = 0, 1.0
     for attempt in range(MAX_ROUNDS):
         solution = None
         predicted = None if problem.pressed else _predict(problem, effort)
@@ -57,7 +88,8 @@ def solve(problem: Problem, effort: Effort) -> Solution:
                 raise SolveError(NO_MINIMUM)
             cost, steps = descend(problem, 1.0)
             effort.steps += steps
-            lowest = lowest if _trespasses(problem, 0.0) else min(lowest, cost)
+            if not _trespasses(problem, 0.0):
+                rests.append((cost, problem.snapshot()))
             predicted = _predict(problem, effort)
         problem.pressed = problem.pressed or _trespasses(problem, 0.0)
         if predicted and not problem.pressed:
@@ -74,7 +106,7 @@ def solve(problem: Problem, effort: Effort) -> Solution:
                 continue
             solution, tightness = _verify(problem, tightness, attempt)
         if solution is not None:
-            if clearly_worse(solution.cost, lowest):
+            if any(clearly_worse(solution.cost, cost) for cost, _ in rests):
                 raise SolveError(NO_MINIMUM)
             return solution
     raise SolveError("an ODE integrator does not reproduce the collocation, however it is refined")
@@ -114,10 +146,7 @@ def _predict(problem: Problem, effort: Effort) -> Quadratic | None:
 def _newton(problem: Problem, effort: Effort) -> Quadratic | None:
     previous = 1.0
     for count in range(8):
-        lower, upper = (
-            (problem.lower - problem.values) / problem.scale,
-            (problem.upper - problem.values) / problem.scale,
-        )
+        lower, upper = problem.room
         try:
             quadratic = Quadratic(problem, exact=True)
             step = quadratic.step(lower, upper)

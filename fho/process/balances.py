@@ -24,6 +24,7 @@ class Process(Dynamics):
         self.formulation = f = formulation
         self.quantities = f.quantities
         self.species = tuple(f.species)
+        self.amounts = tuple(name for name, amount in f.species.items() if amount.min >= 0)
         self.flows = tuple(name for name, feed in f.feeds.items() if feed.flow is not None)
         self.boluses = tuple(name for name, feed in f.feeds.items() if feed.bolus is not None)
         self.states = tuple(name for name, q in self.quantities.items() if name not in f.parameters or q.drift)
@@ -39,7 +40,7 @@ class Process(Dynamics):
         self.key = repr(
             [
                 [self.species, self.states, self.constants, self.known, self.signals, self.events, self.drifting],
-                [f.definitions, f.reactions, f.exchange, f.reactor.model_copy(update={"volume": None})],
+                [self.amounts, f.definitions, f.reactions, f.exchange, f.reactor.model_copy(update={"volume": None})],
                 [(feed.flow, feed.composition) for feed in f.feeds.values()],
                 {name: measurement.expression for name, measurement in f.measurements.items()},
             ]
@@ -124,7 +125,7 @@ class Balances:
         return expression.names <= self.values.keys()
 
     def value(self, expression: Expression | None) -> Any:
-        return 0.0 if expression is None else expression.evaluate(self.values, self.algebra, self.process.species)
+        return 0.0 if expression is None else expression.evaluate(self.values, self.algebra, self.process.amounts)
 
     def production(self, name: str) -> Any:
         """The row of K φ for a species or gas."""

@@ -4,7 +4,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Container, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -35,7 +35,11 @@ class Expression:
     names: frozenset[str] = field(repr=False)
 
     def evaluate(self, values: Mapping[str, Any], algebra: Algebra = NUMPY, amounts: Container[str] = ()) -> Any:
-        """The value, of the kind that `values` holds. Roots of `amounts` read a negative overshoot as zero."""
+        """The value, of the kind that `values` holds.
+
+        `amounts` cannot be negative, but an exhausted one overshoots zero numerically. A root then reads it as zero,
+        and a divisor as positive, so that S / (Ks + S) has no pole there and drives S back.
+        """
         try:
             return _Evaluator(values, algebra, amounts).value(self.tree)
         except ArithmeticError as error:
@@ -137,17 +141,20 @@ class _Evaluator:
     values: Mapping[str, Any]
     algebra: Algebra
     amounts: Container[str]
+    dividing: bool = False
 
     def value(self, node: Node) -> Any:
         if isinstance(node, float):
             return node
         if isinstance(node, str):
-            return self.values[node]
+            value = self.values[node]
+            return self.function("abs", value) if self.dividing and node in self.amounts else value
         kind, *parts = node
         if kind in ("sum", "product"):
             total = self.value(parts[0][1])
             for sign, part in parts[1:]:
-                total = self.binary(sign, total, self.value(part))
+                reader = replace(self, dividing=True) if sign == "/" and isinstance(part, tuple) else self
+                total = self.binary(sign, total, reader.value(part))
             return total
         if kind == "**":
             exponent = self.value(parts[1])

@@ -190,6 +190,29 @@ def test_samples_at_the_start_alone_are_averaged():
     assert result.summary["parameters"]["mu"]["sd"] is None
 
 
+@pytest.mark.parametrize("online", [False, True])
+def test_a_batch_whose_best_saturation_constant_is_zero(online):
+    """Growth is then exponential until the substrate is gone, which has a closed form."""
+    t, noise = np.arange(16.0), np.random.default_rng(0).normal(size=(2, 16))
+
+    def states(v):
+        biomass = np.minimum(v[1] * np.exp(v[2] * t), v[1] + v[3] * v[0])
+        return np.array([v[0] - (biomass - v[1]) / v[3], biomass])
+
+    samples = states([10, 0.1, 0.5, 0.5]) + noise * [[0.1], [0.05]]
+    values, _, cost = fit(lambda v: ((states(v) - samples) / [[0.1], [0.05]]).ravel(), [10, 0.1, 0.5, 0.5])
+    batch = {
+        "species": {"S": {"guess": 10}, "X": {"guess": 0.2}},
+        "parameters": {"mu": {"guess": 1, "min": 0}, "Y": {"guess": 0.3, "min": 0}, "Ks": {"guess": 0.1, "min": 0}},
+        "reactions": {"growth": {"stoichiometry": {"S": "-1 / Y", "X": 1}, "rate": "mu * S / (Ks + S) * X"}},
+        "measurements": {"S": {"sd": 0.1}, "X": {"sd": 0.05}},
+    }
+    result = fho.estimate(batch, pd.DataFrame({"t": t, "S": samples[0], "X": samples[1]}), online=online)
+    assert result.summary["converged"] and any(warning.startswith("Ks ") for warning in result.summary["warnings"])
+    assert_allclose(entries(result, "mu", "Y")[0], values[2:], rtol=1e-3)
+    assert result.summary["cost"] == pytest.approx(cost, abs=0.02)
+
+
 def test_a_stiff_exchange_beside_slow_growth():
     """Dissolved oxygen settles within seconds, at 8 − 2 μ X / kLa."""
     overlay = {
