@@ -20,7 +20,7 @@ import numpy as np
 
 from fho.observers.estimator import Fit, Row
 from fho.observers.readings import Reading, values_at
-from fho.observers.recursion import Recursion, row_of, within_bounds
+from fho.observers.recursion import Recursion, initial_values, row_of, within_bounds
 from fho.observers.redundancy import Redundancy
 from fho.process.balances import Balances
 from fho.process.dynamics import Dynamics, Point
@@ -285,17 +285,10 @@ class Asymptotic(Recursion[Observed]):
         return self.conclusions(self.history, state)
 
     def conclusions(self, history: Sequence[Observed], state: Observed) -> Fit:
-        f, first = self.formulation, history[0]
-        names = [name for name in self.process.unknowns if name not in f.parameters]
-        places = [self.process.states.index(name) for name in names]
-        covariance = first.belief.covariance
-        unknowns = {
-            name: (float(first.belief.state[i]), None if covariance is None else float(np.sqrt(covariance[i, i])))
-            for name, i in zip(names, places, strict=True)
-        }
+        first = history[0]
         belief = within_bounds(self.process, state.belief)
         warnings = (*self.warnings(state, first), *self._impossible(history))
-        return Fit(warnings=warnings, unknowns=unknowns, belief=belief)
+        return Fit(warnings=warnings, unknowns=initial_values(self.process, first.belief), belief=belief)
 
     def _impossible(self, history: Sequence[Observed]) -> list[str]:
         """An unmeasured species below its bound by more than its sd and 5 % of what has reacted explain."""

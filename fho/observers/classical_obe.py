@@ -5,7 +5,8 @@ on-line estimation of kinetic parameters", equations 15 and 16. With F = K₁ di
 
     dξ̂₁/dt = F ρ̂ − D ξ₁ + u₁ + Ω (ξ₁ − ξ̂₁),    dρ̂/dt = Fᵀ Γ (ξ₁ − ξ̂₁).
 
-Ω and Γ have an entry for each measurement, not for each reaction.
+Ω and Γ have an entry for each measurement, not for each reaction. So how fast one rate adapts beside another depends
+on the units of ρ. A `gamma` applies in the formulation's units. With none, ρ is taken in units that balance F.
 """
 
 import numpy as np
@@ -29,6 +30,7 @@ class ClassicalObe(RateEstimator):
             each(getattr(self.options, option), measurements, f"methods.{name}.{option}")
             for option in ("omega", "gamma", "zeta")
         )
+        self._units = [_balancing(model.matrix[self.used]) for model in self.models]
 
     def innovations(self) -> int:
         return len(self.used)
@@ -41,10 +43,11 @@ class ClassicalObe(RateEstimator):
 
     def system(self, crossing: Crossing, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         leg, model = crossing.leg, self.models[crossing.before.model]
-        matrix = model.matrix[self.used]
-        omega, gamma = self._gains(matrix * np.maximum(leg.largest, leg.sizes.max(axis=0)), model.active, crossing)
-        regressor, m = matrix * leg.share * size, len(size)
-        system = np.block([[-np.diag(omega), -regressor], [regressor.T * gamma, np.zeros((m, m))]])
+        matrix, largest, m = model.matrix[self.used], np.maximum(leg.largest, leg.sizes.max(axis=0)), len(size)
+        units = self._units[crossing.before.model] / largest if self.options.gamma is None else np.ones(m)
+        omega, gamma = self._gains(matrix * largest * units, model.active, crossing)
+        regressor = matrix * leg.share * size
+        system = np.block([[-np.diag(omega), -regressor], [(regressor * units**2).T * gamma, np.zeros((m, m))]])
         return system, np.concatenate([matrix @ (leg.rates * size) + leg.unexplained[self.used], np.zeros(m)])
 
     def _gains(self, regressor: np.ndarray, active: np.ndarray, crossing: Crossing) -> tuple[np.ndarray, np.ndarray]:
@@ -55,3 +58,13 @@ class ClassicalObe(RateEstimator):
         stiffness = np.divide(self.gamma, weights**2, out=np.full(len(norms), np.nan), where=norms > 0)
         omega, stiffness = second_order(self.omega, stiffness, self.zeta, crossing.tau[active].max())
         return omega, given(self.gamma, stiffness * weights**2)
+
+
+def _balancing(matrix: np.ndarray) -> np.ndarray:
+    """Factors for the columns that, with factors for the rows, bring the entries that are not 0 nearest to ±1.
+
+    Least squares on the logarithms, solved exactly: the 1 % that `equilibrated` leaves would show in the rates.
+    """
+    (n, m), (rows, columns) = matrix.shape, np.nonzero(matrix)
+    incidence = np.hstack([np.eye(n)[rows], np.eye(m)[columns]])
+    return np.exp(np.linalg.lstsq(incidence, -np.log(np.abs(matrix[rows, columns])), rcond=None)[0][n:])

@@ -10,7 +10,7 @@ import numpy as np
 
 from fho.errors import InputError, SolveError
 from fho.observers.estimator import Fit, Row
-from fho.observers.recursion import Recursion, row_of, within_bounds
+from fho.observers.recursion import Recursion, initial_values, row_of, within_bounds
 from fho.process.balances import Process
 from fho.process.formulation import Formulation
 from fho.process.symbolic import Batch, column
@@ -161,7 +161,8 @@ class Corrector(Recursion[State]):
         # Meeting the last few samples does not make good an estimate that was lost long after its start.
         late = [past.lost for past in history if past.t > state.t / 2]
         converged = not state.lost and sum(late) <= OFTEN * len(late)
-        return Fit(converged=converged, warnings=tuple(warnings), belief=within_bounds(self.process, state.belief))
+        unknowns, belief = initial_values(self.process, history[0].belief), within_bounds(self.process, state.belief)
+        return Fit(converged=converged, warnings=tuple(warnings), unknowns=unknowns, belief=belief)
 
 
 def _averaged(samples: Samples) -> Samples:

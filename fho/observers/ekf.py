@@ -122,7 +122,8 @@ class Ekf(Corrector[Filtered]):
         return row
 
     def conclusions(self, history: list[Filtered], state: Filtered) -> Fit:
-        return replace(super().conclusions(history, state), unknowns=self.parameters(state.belief))
+        fit = super().conclusions(history, state)
+        return replace(fit, unknowns=fit.unknowns | self.parameters(state.belief))
 
     def warnings(self, history: list[Filtered]) -> list[str]:
         last, warnings = history[-1], []

@@ -100,6 +100,16 @@ class Recursion(Estimator, Generic[State]):
         return replace(fit, converged=False, warnings=(failure, *fit.warnings), belief=None)
 
 
+def initial_values(process: Process, first: Belief) -> dict[str, tuple[float, float | None]]:
+    """The value and sd of each guessed state in the row at t = 0, which a recursion never revises."""
+    sds = None if first.covariance is None else np.sqrt(np.maximum(first.covariance.diagonal(), 0.0)).tolist()
+    return {
+        name: (float(first.state[i]), None if sds is None else sds[i])
+        for i, name in enumerate(process.states)
+        if name in process.unknowns and name not in process.formulation.parameters
+    }
+
+
 def within_bounds(process: Process, belief: Belief) -> Belief:
     quantities = [process.quantities[name] for name in process.states]
     state = [min(max(x, q.min), q.max) for x, q in zip(belief.state.tolist(), quantities, strict=True)]

@@ -11,14 +11,17 @@ from pydantic import PlainValidator
 from fho.errors import InputError, suggest
 
 Setting = float | list[float] | dict[str, float]
+EXTREME = 1e60  # gains are squared and multiplied together
 
 
 def _setting(content: Any, positive: bool) -> Setting:
     entries = content.values() if isinstance(content, dict) else content if isinstance(content, list) else [content]
     for entry in entries:
         is_number = isinstance(entry, int | float) and not isinstance(entry, bool)
-        if not (is_number and (0 if positive else -math.inf) < entry < 1e300):
+        if not (is_number and (0 if positive else -math.inf) < entry < math.inf):
             raise InputError(f"must be a number{' above 0' * positive}, or a list or table of such, not {entry!r}.")
+        if abs(entry) > EXTREME or (positive and entry < 1 / EXTREME):
+            raise InputError(f"{entry!r} is too extreme to compute with. Keep it from {1 / EXTREME:g} to {EXTREME:g}.")
     return content
 
 

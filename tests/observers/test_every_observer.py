@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import fho
-from tests.observers.cultures import OBSERVERS, WITH_KINETICS, fed_batch, monod, noise_free, warned
+from tests.observers.cultures import OBSERVERS, RATE_ESTIMATORS, WITH_KINETICS, fed_batch, monod, noise_free, warned
 
 every_observer = pytest.mark.parametrize("method", OBSERVERS)
 UNSURE = {"species": {"X": {"guess": 0.6, "sd": 0.2}}, "plant": {"species": {"X": 0.5}}, "simulation": {"until": 4}}
@@ -53,6 +53,38 @@ def test_units_do_not_matter(method):
     other = fho.estimate(monod(cells=1e9, hour=3600), run.assign(t=run.t * 3600), method).states
     assert_allclose(other.X / 1e9, usual.X, rtol=1e-4)
     assert_allclose(other.growth_specific * 3600, usual.growth_specific, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", RATE_ESTIMATORS)
+def test_reactions_may_be_counted_in_different_units(method):
+    def rates(cells):
+        growth = {"stoichiometry": {"S": -2 / cells, "X": 1}, "regressor": "X"}
+        content = {
+            "species": {"S": 20, "P": 0, "X": 0.5 * cells},
+            "reactions": {"growth": growth, "making": {"stoichiometry": {"S": -1.5, "P": 1}, "regressor": "X"}},
+            "measurements": {"S": {"sd": 0.02}, "P": {"sd": 0.01}},
+        }
+        return fho.estimate(content, run, method).states[["growth_specific", "making_specific"]] * [1, cells]
+
+    t, noise = np.linspace(0, 10, 41), np.random.default_rng(0).normal(size=(2, 41))
+    grown = 0.5 * np.expm1(0.2 * t)
+    run = pd.DataFrame({"t": t, "S": 20 - 2.375 * grown + 0.02 * noise[0], "P": 0.25 * grown + 0.01 * noise[1]})
+    usual = rates(1)
+    assert_allclose(usual[20:].mean(), [0.2, 0.05], rtol=0.1)
+    assert_allclose(rates(1e9), usual, atol=1e-5)
+
+
+@every_observer
+def test_the_summary_has_the_first_row_as_its_initial_values(method):
+    result = fho.estimate(monod(), fho.simulate(monod()).run[:10], method)
+    ((name, entry),), first = result.summary["initial"].items(), result.states.iloc[0]
+    assert (name, entry["value"], entry["sd"]) == ("X", pytest.approx(first.X), pytest.approx(first.get("X_sd")))
+
+
+@pytest.mark.parametrize(("method", "options"), [("obe", {"omega": 1e200}), ("sode", {"tau": 1e-200})])
+def test_a_tuning_that_would_overflow_is_refused(method, options):
+    with pytest.raises(fho.InputError, match="too extreme"):
+        monod({"methods": {method: options}})
 
 
 @every_observer
