@@ -99,6 +99,14 @@ def test_the_unmeasured_species_lead_the_ranking(only):
     assert "error bars of: GoodAtUnmeasured." in study.warnings[1]
 
 
+def test_methods_that_tie_throughout_share_a_rank():
+    errors = {"a": (0.2, 0.1), "b": (0.1, 0.3), "c": (0.1, 0.3), "d": (0.1, 0.4), "e": (np.nan, np.nan)}
+    rows = [(method, "run", x, e, 1.0) for method, pair in errors.items() for x, e in zip("XY", pair, strict=True)]
+    scores = pd.DataFrame(rows, columns=["method", "run", "variable", "relative_rmse", "scored"])
+    ranking = scoring.rank(scores.assign(coverage=1.0, seconds=0.0, converged=True), [["X"], ["Y"]])[0]
+    assert ranking.set_index("method")["rank"].to_dict() == {"b": 1, "c": 1, "d": 3, "a": 4, "e": None}
+
+
 def test_the_ranking_is_the_same_in_other_units():
     def ranking(factor):
         t, rows = np.arange(3.0), []

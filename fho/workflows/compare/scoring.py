@@ -110,7 +110,7 @@ def rank(scores: pd.DataFrame, groups: Sequence[Sequence[str]]) -> tuple[pd.Data
     """The methods in order, and the variables that decide it: the first group that can. Later groups break ties.
 
     A method's score is the mean over variables of its median relative RMSE over runs. A failure or a missing estimate
-    counts as an infinite error, and a method whose score is infinite has no rank.
+    counts as an infinite error, and a method whose score is infinite has no rank. Those that tie throughout share one.
     """
     methods = pd.Index(scores["method"].unique(), name="method")
     judged = scores[scores.groupby(["run", "variable"])["relative_rmse"].transform("count") > 0]
@@ -129,5 +129,7 @@ def rank(scores: pd.DataFrame, groups: Sequence[Sequence[str]]) -> tuple[pd.Data
             "failures": (~attempts["converged"]).groupby(attempts["method"]).sum(),
         }
     ).loc[keys.sort_values(list(keys), kind="stable").index]
-    table.insert(0, "rank", pd.Series(range(1, len(table) + 1), table.index, "Int64").where(table["score"].notna()))
+    places = pd.Series(range(1, len(table) + 1), table.index, "Int64")
+    tied = keys.loc[table.index].duplicated()
+    table.insert(0, "rank", places.mask(tied).ffill().where(table["score"].notna()))
     return table.reset_index()[["rank", "method", *table.columns[1:]]], tuple(usable[0])
