@@ -4,17 +4,18 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import get_args
 
 from fho.errors import InputError
 from fho.process.overlays import read_toml
-from fho.process.tables import Data
+from fho.process.tables import Data, Tables
 from fho.runs.decoding import check_encoding
 from fho.runs.headers import TIME_UNITS
 from fho.runs.playback import Append, Save, playback
 from fho.runs.run import Request
 from fho.runs.stamps import SECOND
 
-_UNITS = ("s", "min", "h", "d")
+_UNITS = get_args(Tables.model_fields["time_unit"].annotation)
 _TICK = 0.25  # s between reports of progress during a long wait
 
 

@@ -32,8 +32,9 @@ def model_report(problem: Problem, solved: bool) -> tuple[str, ...]:
 
     m, process = to_pyomo(problem), problem.trajectories[0].process
     steps = f" and {len(m.walk):,} steps of drift" if len(m.walk) else ""
+    elements = f"{len(m.elements):,} element{'s' * (len(m.elements) != 1)}"
     lines = [
-        f"{statistics.number_activated_equalities(m):,} equations on {len(m.elements):,} elements. Degrees of freedom: "
+        f"{statistics.number_activated_equalities(m):,} equations on {elements}. Degrees of freedom: "
         f"{statistics.degrees_of_freedom(m):,}, for {len(m.unknown)} unknown{'s' * (len(m.unknown) != 1)}{steps}."
     ]
     read = process.needs(*(measurement.expression for measurement in process.formulation.measurements.values()))
