@@ -19,10 +19,10 @@ def calibrate(
 ) -> None:
     """Fit shared parameters to many runs: calibrated.toml, ready for the next batch."""
     from fho.workflows.calibrate import calibrate as run
-    from fho.workflows.output import check_folder
+    from fho.workflows.output import check_results_folder
 
     loaded = options.load(formulation, settings)
-    check_folder(out)
+    check_results_folder(out)
     with progress_bar("Calibrating") as progress:
         calibration = run(loaded, runs, hold_out, profile, jobs, scheduler, progress)
     calibration.save(out, report=not no_report)

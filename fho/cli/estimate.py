@@ -24,10 +24,10 @@ def estimate(
 ) -> None:
     """Estimate states, rates and parameters: states.csv, summary.json and report.html."""
     from fho.workflows.estimate import estimate_many
-    from fho.workflows.output import check_folder, run_folders
+    from fho.workflows.output import check_results_folder, run_folders
 
     loaded = options.load(formulation, settings)
-    check_folder(out)
+    check_results_folder(out)
     with progress_bar("Estimating") as progress:
         results = estimate_many(loaded, runs, method, online, hold_out, every, jobs, scheduler, progress)
     for result, name in zip(results, run_folders(runs), strict=True):

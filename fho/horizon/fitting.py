@@ -46,6 +46,9 @@ class Fitting:
         self.failure = ""
         self._searched = 0.0  # the cost when other starts were last tried
 
+    def afresh(self) -> "Fitting":
+        return Fitting(self.statement, self.search_widely)
+
     def update(
         self,
         horizon: Horizon,
@@ -90,6 +93,6 @@ class Fitting:
 
     def _starts(self, problem: Problem, evidence: Evidence, start: Mapping[str, float], lost: bool) -> list[np.ndarray]:
         starts = [problem.named(start)]
-        if self.search_widely and not problem.trajectories[0].horizon.start and (observed := observer_start(evidence)):
+        if not problem.trajectories[0].horizon.start and (observed := observer_start(evidence)):
             starts.insert(0, problem.named({**start, **observed}))
         return [*starts, self.good.problem.values] if self.good and lost else starts

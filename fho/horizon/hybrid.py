@@ -27,10 +27,10 @@ from fho.horizon.full_horizon import FullHorizon
 from fho.horizon.rows import in_chunks, states_at
 from fho.nlp.covariance import Posterior
 from fho.nlp.problem import Problem
+from fho.nlp.robust import STRAY_COST
 from fho.nlp.search import chi_square_limit
 from fho.nlp.solve import Solution
 from fho.nlp.statement import Statement, mutable
-from fho.nlp.trajectory import Trajectory
 from fho.observers.asymptotic import Asymptotic, Observed
 from fho.observers.estimator import Fit, Progress, Row
 from fho.process.balances import Balances, Process
@@ -38,7 +38,7 @@ from fho.process.dynamics import Point
 from fho.process.invariants import Partition
 from fho.process.tables import Number, Positive, Quantity, Table
 from fho.process.uncertainty import Belief, Columns
-from fho.runs.evidence import Evidence
+from fho.runs.evidence import Evidence, Key
 
 DELTA = "confidence δ"
 FALSE_ALARM = 1e-4  # with `auto`, the chance that a right model's χ² takes δ below 1
@@ -132,12 +132,13 @@ class Hybrid(FullHorizon):
             raise InputError(f'{self.name} writes its δ to the column "delta". Rename delta in the formulation.')
         self.observer = Asymptotic(self.formulation, self.name)
         self.blended = Blended(self.observer.partition)
-        self.lower = Fitting(HybridStatement(self.blended, self.options.delta))
+        # Its cost is never one that noise alone explains, and the kinetics count for little in it.
+        self.lower = Fitting(HybridStatement(self.blended, self.options.delta), search_widely=False)
         self._recall = self._recall_weights()
         self._unseen = 0.0  # the earliest change that the observer has not been told of
         self._look_ahead = False
         self._rejected: Rejected | None = None
-        self._strays: set[tuple[float, int, float]] = set()  # time, measurement and value
+        self._strays: frozenset[Key] = frozenset()
         self._screened: tuple[Evidence, Evidence] | None = None  # with and without them
         self.delta = 1.0 if self.options.delta is None else self.options.delta
         return Statement(self.process)
@@ -163,23 +164,18 @@ class Hybrid(FullHorizon):
         changed, self._unseen = self._unseen, np.inf
         return self.observer.state_at(self._sound(evidence), t, changed, self._look_ahead)
 
-    def _set_aside(self, trajectory: Trajectory) -> float:
-        """A stray sample is no reason to doubt the kinetics, and ξ̂ must not follow it. Returns the strays' cost."""
-        places, cost = trajectory.strays()
-        samples = trajectory.horizon.samples[places]
-        strays = set(zip(samples.t.tolist(), samples.channel.tolist(), samples.values.tolist(), strict=True))
-        self._unseen = min([self._unseen, *(t for t, _, _ in strays ^ self._strays)])
-        self._strays, self._screened = strays, None
-        return cost
+    def _set_aside(self, strays: frozenset[Key]) -> None:
+        """ξ̂ must not follow a sample that the full horizon has found to be stray."""
+        if strays != self._strays:
+            self._unseen = min(self._unseen, *(t for t, _, _ in strays ^ self._strays))
+            self._strays, self._screened = strays, None
 
     def _sound(self, evidence: Evidence) -> Evidence:
         if not self._strays:
             return evidence
         if self._screened is None or self._screened[0] is not evidence:
-            samples, kept = evidence.samples, np.ones(len(evidence.samples), dtype=bool)
-            for t, channel, value in self._strays:
-                kept &= (samples.t != t) | (samples.channel != channel) | (samples.values != value)
-            self._screened = evidence, replace(evidence, samples=samples[kept])
+            kept = evidence.samples[~evidence.samples.among(self._strays)]
+            self._screened = evidence, replace(evidence, samples=kept)
         return self._screened[1]
 
     def solve(
@@ -198,12 +194,13 @@ class Hybrid(FullHorizon):
         start, cost, self._rejected = 0.2 if fixed is None else fixed, np.inf, None
         if upper is not None:
             trajectory = upper.problem.trajectories[0]
-            excused = self._set_aside(trajectory)
+            self._set_aside(trajectory.aside)
+            excused = STRAY_COST * len(trajectory.aside)
             cost = upper.cost - excused
             chi_square = 2 * (upper.shots[0].cost - excused - float(np.vdot(trajectory.walk, trajectory.walk)) / 2)
             # Below δ = ½ the recall alone costs weight/2, and near 1 the cost falls with δ only if χ² > weight.
             if (chi_square if self.options.delta_variance == "auto" else 2 * cost) <= weight:
-                self.lower, self.delta = Fitting(self.lower.statement), 1.0
+                self.lower, self.delta = self.lower.afresh(), 1.0
                 return upper
             start = min(0.5, weight / max(chi_square, 1e-300))
             self._rejected = None if trajectory.robust else Rejected(t, cost, chi_square)
@@ -213,7 +210,7 @@ class Hybrid(FullHorizon):
             return None
         delta = lower.problem.values[-1]
         if upper is not None and (cost <= lower.cost or delta > 1 - 1e-6):
-            self.lower, self.delta = self.lower if delta < 0.99 else Fitting(self.lower.statement), 1.0
+            self.lower, self.delta = self.lower if delta < 0.99 else self.lower.afresh(), 1.0
             self._rejected = None
             return upper
         return self._chosen(lower)
@@ -282,7 +279,7 @@ class Hybrid(FullHorizon):
         if DELTA in problem.names:
             return problem
         start = dict(zip(problem.names, problem.values.tolist(), strict=True)) | {DELTA: self.delta}
-        self.lower = Fitting(self.lower.statement, search_widely=False)
+        self.lower = self.lower.afresh()
         solution = self._solve_blended(evidence, t, start)
         return solution.problem if solution else problem
 

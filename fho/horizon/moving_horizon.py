@@ -10,8 +10,11 @@ singular, as it is for an unknown with no prior.
 
 The start moves in steps of half a window, each from a solve that ends one window after it. So the estimate depends
 on the samples and not on when they arrived. Off-line every row is to use all the data: that is the full horizon.
+
+The arrival cost is linear about each ū in turn. Once u has moved too far from those, the whole run is solved again.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,6 +37,7 @@ from fho.runs.evidence import Evidence
 
 DEFAULT_SAMPLES = 10  # of every measurement, in the default window
 MAX_DEFAULT_SAMPLES = 500  # of all together
+LINEAR = 0.2  # the second-order error, in sds, up to which an arrival cost is trusted
 
 
 class WindowOptions(Table):
@@ -76,6 +80,8 @@ class Anchor:
     settings: Settings
     values: np.ndarray | None = None  # the unknowns there
     spent: float = 0.0  # the cost that no later sample can change
+    lowest: list[float] | None = None  # the range of the ū that the arrival cost rests on
+    highest: list[float] | None = None
 
 
 class MovingHorizon(FullHorizon):
@@ -85,6 +91,7 @@ class MovingHorizon(FullHorizon):
         statement = WindowStatement(self.process)
         self.anchors = [Anchor(None, -np.inf, statement.settings())]
         self.window: float | None = self.options.window
+        self._whole = Fitting(statement)
         self._sliding = True
         return statement
 
@@ -101,13 +108,13 @@ class MovingHorizon(FullHorizon):
     ) -> Solution | None:
         if changed <= self.anchors[-1].seen:
             self.anchors = [anchor for anchor in self.anchors if anchor.seen < changed]
-            self.fitting = Fitting(self.statement)
+            self.fitting, self._whole = Fitting(self.statement), Fitting(self.statement)
         if self.options.window is None and (self.window is None or changed <= self.window):
             self.window = default_window(evidence)
         while self._sliding and (start := self._next_start(evidence)) is not None and start + (self.window or 0) <= t:
             self._slide(evidence, start)
         self._evidence = evidence
-        return self._solve_window(evidence, self._horizon(evidence, t), progress)
+        return self._solve_upto(evidence, t, progress=progress)
 
     def _next_start(self, evidence: Evidence) -> float | None:
         """The first point of the half-window grid whose window holds a sample that the last one did not."""
@@ -118,34 +125,54 @@ class MovingHorizon(FullHorizon):
         step = self.window / 2
         return step * max(np.ceil(times[k] / step) - 2, np.round(max(anchor.seen, self.window) / step) - 1)
 
-    def _horizon(self, evidence: Evidence, end: float) -> Horizon:
-        return horizon_of(self.process, evidence.samples, evidence.schedule, end, self.anchors[-1].start)
-
-    def _solve_window(
-        self, evidence: Evidence, horizon: Horizon, progress: Progress = lambda _: None
+    def _solve_upto(
+        self, evidence: Evidence, end: float, edges: Sequence[float] = (), progress: Progress = lambda _: None
     ) -> Solution | None:
-        anchor = self.anchors[-1]
-        start = (
-            None if anchor.values is None else dict(zip(self.statement.unknowns, anchor.values.tolist(), strict=True))
-        )
-        return self.fitting.update(horizon, anchor.settings, evidence, self.effort, progress, start)
+        """The window, or the whole run if that fails or shows the arrival cost to be out of date."""
+
+        def horizon(after: float | None) -> Horizon:
+            plain = horizon_of(self.process, evidence.samples, evidence.schedule, end, after)
+            return replace(plain, fixed=np.union1d(plain.fixed, edges)) if edges else plain
+
+        anchor, names = self.anchors[-1], self.statement.unknowns
+        start = None if anchor.values is None else dict(zip(names, anchor.values.tolist(), strict=True))
+        solution = self.fitting.update(horizon(anchor.start), anchor.settings, evidence, self.effort, progress, start)
+        if anchor.start is None or (solution and not self._outdated(solution)):
+            if self._whole.good:
+                self._whole = Fitting(self.statement)
+            return solution
+        start = dict(zip(self.process.unknowns, solution.problem.values.tolist(), strict=False)) if solution else None
+        whole = self._whole.update(horizon(None), self.anchors[0].settings, evidence, self.effort, progress, start)
+        self.fitting.failure = self._whole.failure
+        return whole
+
+    def _outdated(self, solution: Solution) -> bool:
+        """A relative move d leaves an error of about d², which matters once it nears the relative sd."""
+        anchor, count = self.anchors[-1], len(self.process.unknowns)
+        values, sds = solution.problem.values[:count], solution.posterior.sds[:count]
+        size = np.maximum(solution.problem.scale[:count], np.nan_to_num(sds, posinf=0.0))
+        moved = np.maximum(values - np.array(anchor.lowest), np.array(anchor.highest) - values) / size
+        return bool((moved**2 > LINEAR * np.minimum(sds / size, 1.0)).any())
 
     def _slide(self, evidence: Evidence, start: float) -> None:
         anchor, end = self.anchors[-1], start + (self.window or 0.0)
         known = evidence.upto(end)
-        horizon = self._horizon(known, end)
-        solution = None
-        if len(known.samples) >= self.unguided:
-            solution = self._solve_window(known, replace(horizon, fixed=np.union1d(horizon.fixed, [start])))
-        if solution is None or self._too_uncertain(solution, horizon):
+        solution = self._solve_upto(known, end, [start]) if len(known.samples) >= self.unguided else None
+        if solution is None or self._too_uncertain(solution, end):
             self.anchors.append(replace(anchor, seen=end))
             return
-        arrival, values, spent = arrival_at(solution, start, len(self.process.unknowns))
-        self.anchors.append(Anchor(start, end, {**anchor.settings, **arrival.settings()}, values, anchor.spent + spent))
+        if not solution.problem.trajectories[0].horizon.start:
+            anchor, self.fitting.good = self.anchors[0], solution
+        count = len(self.process.unknowns)
+        arrival, values, spent = arrival_at(solution, start, count)
+        centres = np.array([values[:count], anchor.lowest or values[:count], anchor.highest or values[:count]])
+        extent = centres.min(axis=0).tolist(), centres.max(axis=0).tolist()
+        settings = {**anchor.settings, **arrival.settings()}
+        self.anchors.append(Anchor(start, end, settings, values, anchor.spent + spent, *extent))
 
-    def _too_uncertain(self, solution: Solution, horizon: Horizon) -> bool:
-        """An arrival cost is linearised for good. The first waits, up to four windows, for a point worth keeping."""
-        if self.anchors[-1].start is not None or horizon.end >= 4 * (self.window or 0.0):
+    def _too_uncertain(self, solution: Solution, end: float) -> bool:
+        """The first arrival cost waits, up to four windows, for a point that is likely to last."""
+        if self.anchors[-1].start is not None or end >= 4 * (self.window or 0.0):
             return False
         count = len(self.process.unknowns)
         return bool((solution.posterior.sds[:count] > 0.25 * solution.problem.scale[:count]).any())
@@ -161,7 +188,7 @@ class MovingHorizon(FullHorizon):
 
     def fit(self) -> Fit:
         fit = super().fit()
-        if fit.cost is None or self.anchors[-1].start is None:
+        if fit.cost is None or not (self.solution and self.solution.problem.trajectories[0].horizon.start):
             return fit
         cost, warnings = fit.cost + self.anchors[-1].spent, fit.warnings
         samples = self._evidence.samples.independent + len(self.process.unknowns)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fho.nlp.profile import understated
 from fho.nlp.search import chi_square_limit
 from fho.nlp.solve import Solution
 from fho.nlp.trajectory import Trajectory
@@ -42,6 +43,9 @@ def unknowns(solution: Solution, places: Sequence[int], run: int = 0) -> tuple[E
     problem, posterior, trajectory = solution.problem, solution.posterior, solution.problem.trajectories[run]
     sds, on_bound, correlation = posterior.sds, problem.on_bound, posterior.correlation
     estimates, warnings, blind = {}, [], []
+    loose = [
+        i for i in range(len(sds)) if not problem.quantities[i].sd and (on_bound[i] or sds[i] > problem.scale[i] / 2)
+    ]
     for i in places:
         name, value, sd, prior = problem.names[i], float(problem.values[i]), float(sds[i]), problem.quantities[i].sd
         estimates[name] = value, None if np.isinf(sd) or on_bound[i] else sd
@@ -61,6 +65,14 @@ def unknowns(solution: Solution, places: Sequence[int], run: int = 0) -> tuple[E
             warnings.append(
                 f"{what} is poorly determined by the data: {value:.3g} ± {sd:.3g}. Give it an sd or a known value, "
                 "or measure more; `fho check` says what would help."
+            )
+        elif (
+            i not in loose and (tied := [k for k in loose if abs(correlation[i, k]) > 0.9]) and understated(solution, i)
+        ):
+            estimates[name] = value, None
+            warnings.append(
+                f"{what} has no sd, because it trades off against {problem.names[tied[0]]}: values far from "
+                f"{value:.3g} fit about as well. Give one of them an sd or a known value, or measure more."
             )
     if blind:
         warnings.insert(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fho.nlp.condensing import Quadratic
+from fho.nlp.robust import huber
 from fho.nlp.solve import Solution
 
 
@@ -59,7 +60,13 @@ def arrival_at(solution: Solution, start: float, count: int) -> tuple[Arrival, n
         information=block_diag(information / scale / scale[:, None], np.eye(hidden)),
     )
     drift = -np.linalg.pinv(factor, 1e-6) @ offset if hidden else np.empty(0)
-    return arrival, np.concatenate([problem.values[:count], drift]), float(cost[count, count]) / 2 - lowest
+    spent = float(cost[count, count]) / 2 - lowest
+    if trajectory.robust:
+        samples = trajectory.horizon.samples
+        spent += huber(trajectory.residuals()[samples.t <= start], samples.among(trajectory.aside)[samples.t <= start])[
+            1
+        ]
+    return arrival, np.concatenate([problem.values[:count], drift]), spent
 
 
 def _eliminate_drift(

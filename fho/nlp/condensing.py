@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv, dtbtrs
 
 from fho.nlp.problem import Problem
+from fho.nlp.radau import OWN_SLOPE
 from fho.nlp.snapshot import twin_of
 from fho.nlp.trajectory import Trajectory
 
@@ -43,10 +44,10 @@ class Condensed:
             *slopes, curvature = template.second_order(*arguments, trajectory.multipliers.reshape(count, -1))
         else:
             slopes, curvature = template.first_order(*arguments), None
-        jacobian, sources, self._residuals, self.opening = slopes
+        self._jacobian, sources, self._residuals, self.opening = slopes
         inner, width = sources.shape[1:]
         identity, leaving, self._banded = _patterns(template.nx, template.nz, template.nw, inner)
-        self._inverse = np.linalg.inv(jacobian)
+        self._inverse = np.linalg.inv(self._jacobian)
         self.lift = np.empty((count, width + inner, width))  # y → (y, x)
         self.lift[:, :width], self.lift[:, width:] = identity, self._inverse @ sources
         self.transition = self.lift.take(leaving, axis=1)  # y → the next element's (z, 1)
@@ -113,6 +114,12 @@ class Condensed:
         """The elements' cost before any step."""
         residuals = self._residuals[:, :, self.trajectory.template.nz]
         return float(np.vdot(residuals, residuals)) / 2
+
+    @property
+    def decay(self) -> np.ndarray:
+        """By element and drifting state: how many of its own time constants the element lasts."""
+        own = np.array(self.trajectory.process.drifting, dtype=int) - self.trajectory.template.nx
+        return self._jacobian[:, own, own] - OWN_SLOPE
 
     def expand(self, step: np.ndarray, share: float = 1.0) -> np.ndarray:
         """Each element's y for a step in the unknowns, with a share of the drift's own improvement."""

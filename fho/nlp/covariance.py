@@ -89,13 +89,24 @@ class Spread:
         slopes *= scale[:, None]
         covariance = slopes @ self.covariance[element] @ slopes.mT
         if process.drifting:
-            walked = unresolved_walk(tau) * np.diff(self.edges)[element]
-            covariance[:, process.drifting, process.drifting] += walked[:, None] * process.drift**2
+            walked = np.minimum(unresolved_walk(tau)[:, None], 0.5 / np.maximum(self.part.decay[element], 1e-9))
+            covariance[:, process.drifting, process.drifting] += (
+                walked * np.diff(self.edges)[element, None] * process.drift**2
+            )
         return covariance, slopes @ self.undetermined[element]
 
     def at_end(self) -> tuple[np.ndarray, np.ndarray]:
         slopes = self.part.transition[-1, :-1] * self.part.z_scale[:, None]
         return slopes @ self.covariance[-1] @ slopes.T, slopes @ self.undetermined[-1]
+
+    def fresh_noise(self) -> np.ndarray:
+        """Edges that are missing: a fast state holds only the last of its drift, which a long element cannot show."""
+        trajectory = self.part.trajectory
+        if not trajectory.template.nw:
+            return np.empty(0)
+        decay, ends = self.part.decay.max(axis=1), self.edges[1:]
+        wide = np.flatnonzero((decay > 6) & (np.isin(ends, trajectory.horizon.fixed) | (ends == ends[-1])))
+        return ends[wide] - 4 / decay[wide] * np.diff(self.edges)[wide]
 
     def errors(self) -> np.ndarray:
         """How poorly each element resolves the response to an error in what enters it. Above 1 is too poor.

@@ -109,7 +109,10 @@ class Ipopt:
 
     def solve(self) -> tuple[bool, str, int]:
         """From `inputs` to `outputs`. Returns success, IPOPT's status and its iteration count."""
-        self._call.run()
+        try:
+            self._call.run()
+        except SystemError as error:  # how a Ctrl-C comes out of a buffer call
+            raise error.__cause__ or error from None
         stats = self._call.buffer.stats()
         return stats["success"], stats["return_status"], stats.get("iter_count", 0)
 

@@ -1,5 +1,6 @@
 """Profile-likelihood intervals: how far one unknown can go, the others refitted, before the cost rises by ½ z²."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,20 @@ def profile(solution: Solution, index: int, z: float) -> Profile:
             complete = False
     rises = {value: fit.cost - solution.cost for side in sides for value, fit in side.fits.items()}
     return Profile(ends[0], ends[1], dict(sorted(rises.items())), complete)
+
+
+def understated(solution: Solution, index: int) -> bool:
+    """Whether a refit 4 sd away is as good as one at 2 should be, or 12 as at 3: the sign of a curved valley."""
+    problem = solution.problem
+    for sds, z in ((4, 2), (-4, 2), (12, 3), (-12, 3)):
+        value = problem.values[index] + sds * solution.posterior.sds[index]
+        if problem.lower[index] < value < problem.upper[index]:
+            trial = problem.snapshot()
+            trial.pin(index, value)
+            with suppress(SolveError):
+                if descend(trial, 3.0)[0] < solution.cost + z**2 / 2:
+                    return True
+    return False
 
 
 class _Side:

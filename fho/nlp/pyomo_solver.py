@@ -61,8 +61,13 @@ class FhoIpopt:
         constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         if len(objectives) > 1:
             raise InputError(f"fho_ipopt takes one active objective, and {model.name} has {len(objectives)}.")
-        expressions = [*(objective.expr for objective in objectives), *(constraint.body for constraint in constraints)]
-        variables = list(ComponentSet(v for e in expressions for v in identify_variables(e, include_fixed=False)))
+        free = [ComponentSet(identify_variables(c.expr, include_fixed=False)) for c in (*objectives, *constraints)]
+        variables = list(ComponentSet(variable for found in free for variable in found))
+        # A constraint on fixed variables alone would count against the degrees of freedom.
+        settled = [c for c, found in zip(constraints, free[len(objectives) :], strict=True) if not found]
+        constraints = [c for c, found in zip(constraints, free[len(objectives) :], strict=True) if found]
+        if any(constraint.slack() < -1e-8 for constraint in settled):
+            return _results({"return_status": "Infeasible_Problem_Detected"}, len(variables), len(constraints), 0.0)
         for variable in variables:
             if not variable.is_continuous():
                 raise InputError(
@@ -90,11 +95,20 @@ class FhoIpopt:
             except RuntimeError as error:
                 raise InputError(f"fho_ipopt: {str(error).splitlines()[-1]}") from None
         results = _results(solver.stats(), len(variables), len(constraints), time.perf_counter() - started)
-        if load_solutions and results.solver.status != SolverStatus.error:
-            for variable, value in zip(variables, answer["x"].full().ravel() / x_scale, strict=True):
-                variable.set_value(float(value), skip_validation=True)
-            if isinstance(duals := model.component("dual"), pyo.Suffix) and duals.import_enabled():
-                duals.update(zip(constraints, (-answer["lam_g"].full().ravel() * g_scale / sign).tolist(), strict=True))
+        if results.solver.status == SolverStatus.error:
+            return results
+        values = zip(variables, (answer["x"].full().ravel() / x_scale).tolist(), strict=True)
+        duals = zip(constraints, (-answer["lam_g"].full().ravel() * g_scale / sign).tolist(), strict=True)
+        if load_solutions:
+            for variable, value in values:
+                variable.set_value(value, skip_validation=True)
+            if isinstance(suffix := model.component("dual"), pyo.Suffix) and suffix.import_enabled():
+                suffix.update(duals)
+        else:  # for model.solutions.load_from(results)
+            solution = results.solution.add()
+            solution._cuid = False
+            solution.variable.update((variable.name, {"Value": value}) for variable, value in values)
+            solution.constraint.update((constraint.name, {"Dual": dual}) for constraint, dual in duals)
         return results
 
 

@@ -11,10 +11,17 @@ def huber_loss(residuals: np.ndarray) -> np.ndarray:
     return inner * (np.abs(residuals) - inner / 2)
 
 
-def huber(residuals: np.ndarray) -> tuple[np.ndarray, float]:
-    """Factors on the residuals, and a constant, with which ½ Σ (factor · r)² touches Huber's loss from above."""
+STRAY_COST = float(huber_loss(np.array(OUTLIER)))
+
+
+def huber(residuals: np.ndarray, aside: np.ndarray) -> tuple[np.ndarray, float]:
+    """Factors on the residuals, and a constant, with which ½ Σ (factor · r)² touches Huber's loss from above.
+
+    A sample that is set `aside` has a fixed cost, and no weight to speak of.
+    """
     size = np.maximum(np.abs(residuals), HUBER)
-    return np.sqrt(HUBER / size), float((HUBER * (size - HUBER)).sum()) / 2
+    constants = np.where(aside, STRAY_COST, HUBER * (size - HUBER) / 2)
+    return np.where(aside, 1e-15, np.sqrt(HUBER / size)), float(constants.sum())
 
 
 def stray(residuals: np.ndarray, channel: np.ndarray) -> np.ndarray:

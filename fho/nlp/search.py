@@ -24,7 +24,7 @@ def chi_square_limit(count: float, chance: float) -> float:
 def plausible_cost(problem: Problem) -> float:
     """A minimum above this is suspect."""
     count = sum(trajectory.horizon.samples.independent for trajectory in problem.trajectories)
-    return chi_square_limit(count + 1, 0.01) / 2 + sum(trajectory.strays()[1] for trajectory in problem.trajectories)
+    return chi_square_limit(count + 1, 0.01) / 2
 
 
 def search(
@@ -44,7 +44,7 @@ def search(
     failures: list[SolveError] = []
     problem.restart(problem.values)
     queue, fruitless, scatters = _ranked(problem, starts, failures), 0.0, 0
-    recalled = False
+    plausible, recalled = plausible_cost(problem), False
     for attempt in range(MAX_DESCENTS):
         if not queue and not scatters and found and not recalled:
             queue, recalled = _ranked(problem, half_recalled(min(found, key=itemgetter(0))[1]), failures), True
@@ -63,10 +63,10 @@ def search(
         effort.steps += steps
         progress((attempt + 1) / MAX_DESCENTS)
         if np.isfinite(cost):
+            cost -= sum(trajectory.strays()[1] for trajectory in problem.trajectories)
             found.append((cost, problem.snapshot()))
         fruitless = 0 if cost < 0.99 * best - 0.1 else fruitless + (1 if np.isinf(cost) else 0.5)
-        best, minimum = min(found, key=itemgetter(0))
-        plausible = plausible_cost(minimum)
+        best = min(best, cost)
         if best < plausible or not widely or fruitless >= (2 if best < 10 * plausible else 4):
             break
     found.sort(key=itemgetter(0))

@@ -1,6 +1,6 @@
 """A local solve: Newton steps predict, IPOPT decides, and an ODE integrator must reproduce the answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import itemgetter
 
@@ -17,6 +17,7 @@ from fho.nlp.trajectory import Shot
 
 MAX_ROUNDS = 20
 MAX_DESCENTS = 4
+MAX_REFITS = 3  # without the stray samples
 NEGLIGIBLE = 0.02  # a gain in cost: that of moving by a fifth of an sd
 MAX_ELEMENTS_FOR_SDS = 600
 REPRODUCED = 3.0  # how far the integrator may end from the collocation, in tolerances of the mesh
@@ -29,7 +30,7 @@ class Solution:
     cost: float  # on the integrator's trajectory
     posterior: Posterior
     shots: list[Shot]
-    confirmed: bool = True  # by IPOPT; otherwise it is where a descent came to rest
+    confirmed: bool = True  # by IPOPT; otherwise it is where the steps before it came to rest
 
     @cached_property
     def exact_cost(self) -> float:
@@ -51,6 +52,17 @@ class Effort:
 
 def solve(problem: Problem, effort: Effort) -> Solution:
     """The minimum near the problem's present values. Raises SolveError if there is none to be trusted."""
+    solution = _local(problem, effort)
+    for _ in range(MAX_REFITS if problem.trajectories[0].robust else 0):
+        problem.restore(solution.problem)
+        changed = [trajectory.set_aside() for trajectory in problem.trajectories]
+        if not any(changed):
+            break
+        solution = _local(problem, effort)
+    return solution
+
+
+def _local(problem: Problem, effort: Effort) -> Solution:
     rests: list[tuple[float, Problem]] = []
     try:
         return _collocate(problem, effort, rests)
@@ -98,6 +110,8 @@ def _collocate(problem: Problem, effort: Effort, rests: list[tuple[float, Proble
                 continue
         success, status, iterations = run_ipopt(problem, warm=solution is not None)
         effort.ipopt += iterations
+        if not success and solution is not None:
+            return replace(solution, confirmed=False)
         if not success:
             raise SolveError(f"IPOPT stopped with {status}")
         problem.pressed = problem.pressed and _trespasses(problem, 1e-4)
@@ -199,10 +213,12 @@ def _verify(
     except np.linalg.LinAlgError:
         raise SolveError("a rate or a measurement has no finite slope at the solution") from None
     for trajectory, spread in zip(problem.trajectories, posterior.spreads, strict=True):
-        errors = spread.errors()
+        errors, missing = spread.errors(), spread.fresh_noise()
         trajectory.errors = np.maximum(trajectory.errors, errors**1.25 / 2)
-        if errors.max() > 1 and attempt < MAX_ROUNDS // 2 and len(errors) < MAX_ELEMENTS_FOR_SDS:
-            trajectory.remesh(mesh.split(trajectory.edges, 2 * errors))
+        coarse = errors.max() > 1 and len(errors) < MAX_ELEMENTS_FOR_SDS
+        if (coarse or len(missing)) and attempt < MAX_ROUNDS // 2:
+            edges = np.append(trajectory.edges, missing) if len(missing) else mesh.split(trajectory.edges, 2 * errors)
+            trajectory.remesh(mesh.from_points(edges))
             adapt(trajectory, tightness)
             good = False
     cost = problem.start_cost + sum(shot.cost for shot in shots)

@@ -149,7 +149,7 @@ def _rough_misfit(trajectory: Trajectory) -> float:
     kept = np.random.default_rng(0).random(len(strides)) * strides < 1
     samples, constants = horizon.samples[kept], trajectory.constants
     times = np.append(samples.t, horizon.end)
-    scale = np.where(trajectory.initial != 0, np.abs(trajectory.initial), trajectory.scale)
+    scale = np.where(trajectory.initial != 0, np.abs(trajectory.initial), trajectory.scale) * trajectory.process.floors
     states = trajectory.integrator.run(
         trajectory.initial, constants, horizon.schedule, horizon.start, times, scale, 1e-4
     )

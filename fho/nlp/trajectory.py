@@ -8,12 +8,12 @@ from fho.errors import SolveError
 from fho.nlp import mesh
 from fho.nlp.radau import DEGREE, NODES, POINTS, POINTS_TO_POWERS, WEIGHTS, basis
 from fho.nlp.reduction import Reduction, reduce_samples
-from fho.nlp.robust import huber, huber_loss, stray
+from fho.nlp.robust import STRAY_COST, huber, huber_loss, stray
 from fho.nlp.statement import Settings, Statement
 from fho.nlp.template import template_of
 from fho.process.integration import Forcing, integrator_of, sizes
 from fho.process.schedule import Schedule
-from fho.runs.evidence import Samples
+from fho.runs.evidence import Key, Samples
 
 STATE_TOLERANCE = 2e-4  # of an element's polynomial, relative to the state there
 SAMPLE_TOLERANCE = 0.002  # of a measurement's polynomial, in sds of its samples
@@ -57,6 +57,7 @@ class Trajectory:
         self.statement, self.process = statement, statement.process
         self.template, self.integrator = template_of(statement), integrator_of(statement.process)
         self.robust = self.process.formulation.estimator.loss == "huber"
+        self.aside: frozenset[Key] = frozenset()
         self.set(settings)
         self.initial = self.process.nominal(self.process.states)
         self.constants = self.process.nominal(self.process.constants)
@@ -186,8 +187,8 @@ class Trajectory:
         self, times: np.ndarray, tolerance: float = 1e-9, state: np.ndarray | None = None, start: float | None = None
     ) -> np.ndarray:
         state, start = self.initial if state is None else state, self.horizon.start if start is None else start
-        schedule = self.horizon.schedule
-        return self.integrator.run(state, self.constants, schedule, start, times, self.scale, tolerance, self.forcing)
+        schedule, scale = self.horizon.schedule, self.scale * self.process.floors
+        return self.integrator.run(state, self.constants, schedule, start, times, scale, tolerance, self.forcing)
 
     def _measure(self, states: np.ndarray, taus: np.ndarray) -> np.ndarray:
         """The measurements at states of shape (element, τ, state), as (element, measurement, τ), and at the close."""
@@ -209,7 +210,7 @@ class Trajectory:
         path = np.concatenate([opening[:, None], inside], axis=1)
         local = np.abs(path).max(axis=1)
         so_far = np.maximum.accumulate(local)
-        allowed = STATE_TOLERANCE * (local + 0.03 * so_far + 1e-5 * so_far[-1]) + 1e-300
+        allowed = STATE_TOLERANCE * (local + self.process.floors * (0.03 * so_far + 1e-5 * so_far[-1])) + 1e-300
         errors = (np.abs(_MISFIT @ path).max(axis=1) / allowed).max(axis=1)
         readings = self._measure(path, _TAUS)
         at_nodes = np.concatenate([readings[..., _AT_NODES], readings[..., len(_TAUS) :]], axis=2)
@@ -242,22 +243,30 @@ class Trajectory:
         arguments = times[:, None], self.integrate(times), self.constants, self.horizon.schedule.signals_at(times)[0]
         readings = self.template.measured(len(times), *arguments)[0][place, samples.channel]
         residuals = (readings - samples.values) / samples.sd
-        losses = huber_loss(residuals) if self.robust else residuals**2 / 2
+        losses = (
+            np.where(samples.among(self.aside), STRAY_COST, huber_loss(residuals)) if self.robust else residuals**2 / 2
+        )
         return cost + self.process.trust(self.constants) ** 2 * float(losses.sum())
 
-    def strays(self) -> tuple[np.ndarray, float]:
-        """Under Huber's loss, the samples that are far off on their own, and their cost. That is no misfit."""
+    def strays(self) -> tuple[frozenset[Key], float]:
+        """Under Huber's loss, the samples that are far off on their own, and what setting them aside would save."""
         if not self.robust or not len(self.weights):
-            return np.empty(0, dtype=int), 0.0
-        residuals = self.residuals()
-        found = stray(residuals, self.horizon.samples.channel)
-        return found, self.process.trust(self.constants) ** 2 * float(huber_loss(residuals[found]).sum())
+            return frozenset(), 0.0
+        samples, residuals = self.horizon.samples, self.residuals()
+        found = stray(residuals, samples.channel)
+        excess = (huber_loss(residuals[found]) - STRAY_COST) @ ~samples.among(self.aside)[found]
+        return samples[found].keys, self.process.trust(self.constants) ** 2 * float(excess)
+
+    def set_aside(self) -> bool:
+        """Stop fitting the samples that are stray now, and only those. Returns whether that changes anything."""
+        before, self.aside = self.aside, self.strays()[0]
+        return before != self.aside and self.reweigh() > 0
 
     def reweigh(self) -> float:
         """Under Huber's loss, weight each sample by its present residual. Returns the largest change."""
         if not self.robust or not len(self.weights):
             return 0.0
-        factors, self.outlying = huber(self.residuals())
+        factors, self.outlying = huber(self.residuals(), self.horizon.samples.among(self.aside))
         self.outlying *= self.process.trust(self.constants) ** 2
         weights, old = factors / self.horizon.samples.sd, self.weights
         if not np.isfinite(weights).all():

@@ -45,6 +45,7 @@ class Unreacted(Dynamics):
         process = self.process
         self.states = (*process.states, *partition.gases, *[TRACER] * traced)
         self.constants, self.events, self.drifting = process.constants, process.events, process.drifting
+        self.volume = process.volume
         roles = ("reading", "amplitude", "noise")
         self.signals = (*process.signals, *(f"{role} of {name}" for role in roles for name in partition.measured))
         guesses = {name: (process.quantities[name].nominal, b.tolist()) for name, b in partition.slopes.items()}
@@ -221,6 +222,11 @@ class Asymptotic(Recursion[Observed]):
             (r.widened + max(v - r.variance, 0.0)) * max(r.gap, t - r.t)
             for r, v in zip(readings, variances, strict=True)
         ]
+        for k in range(len(self._species), len(old)):
+            if old[k].pace is not None and old[k].t == state.t and readings[k].t == t:
+                # A gas's rate is taken as straight between its samples. A turn beyond the noise shows that it was not.
+                turn = end[k] - old[k].value - (old[k].pace or 0.0) * (t - state.t)
+                lasting[k] += max(turn**2 - 9 * (old[k].variance + variances[k]), 0.0) / 24 * (t - state.t)
         own, zeros = evidence.schedule, np.zeros(len(old))
         levels = np.concatenate([begin, np.sqrt(lasting), zeros])
         slopes = np.concatenate([(end - begin) / (t - state.t), zeros, zeros])

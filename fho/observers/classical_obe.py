@@ -58,13 +58,3 @@ class ClassicalObe(RateEstimator):
         stiffness = np.divide(self.gamma, weights**2, out=np.full(len(norms), np.nan), where=norms > 0)
         omega, stiffness = second_order(self.omega, stiffness, self.zeta, crossing.tau[active].max())
         return omega, given(self.gamma, stiffness * weights**2)
-
-
-def _balancing(matrix: np.ndarray) -> np.ndarray:
-    """Factors for the columns that, with factors for the rows, bring the entries that are not 0 nearest to ±1.
-
-    Least squares on the logarithms, solved exactly: the 1 % that `equilibrated` leaves would show in the rates.
-    """
-    (n, m), (rows, columns) = matrix.shape, np.nonzero(matrix)
-    incidence = np.hstack([np.eye(n)[rows], np.eye(m)[columns]])
-    return np.exp(np.linalg.lstsq(incidence, -np.log(np.abs(matrix[rows, columns])), rcond=None)[0][n:])

@@ -63,6 +63,15 @@ class Process(Dynamics):
         return names
 
     @cached_property
+    def floors(self) -> np.ndarray:
+        """For each state, a factor on the error that is allowed near zero. A logarithm sees every decade of it."""
+        f = self.formulation
+        read = [measurement.expression for measurement in f.measurements.values()]
+        read += [f.definitions[name] for name in self.needs(*read) & f.definitions.keys()]
+        logged = self.needs(*(expression for expression in read if "log(" in expression.text.replace(" ", "")))
+        return np.array([1e-20 if name in logged else 1.0 for name in self.states])
+
+    @cached_property
     def without_rate(self) -> list[str]:
         return [name for name, reaction in self.formulation.reactions.items() if reaction.rate is None]
 

@@ -14,6 +14,7 @@ from fho.process.schedule import Schedule
 from fho.process.symbolic import Batch, Buffered, column, symbols
 
 FORCING_TERMS = 4
+PULSE_STEPS = 400  # at least so many steps over a run whose balances bend with t
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,10 @@ class Integrator:
         elapsed, start, offset, span = ca.SX.sym("clock", 4).elements()
         level, slope = ca.SX.sym("level", u.numel()), ca.SX.sym("slope", u.numel())
         forcing = ca.SX.sym("forcing", FORCING_TERMS, len(dynamics.drifting))
-        change = ca.substitute(
-            column(dynamics.derivatives(point)), ca.vertcat(t, u), ca.vertcat(start + elapsed, level + slope * elapsed)
-        )
+        change = column(dynamics.derivatives(point))
+        # A step that has grown long on a quiet stretch would jump over a pulse that is written in t.
+        self._longest = 1 / PULSE_STEPS if ca.depends_on(ca.jacobian(change, t), t) else 0.0
+        change = ca.substitute(change, ca.vertcat(t, u), ca.vertcat(start + elapsed, level + slope * elapsed))
         for k, i in enumerate(dynamics.drifting):
             change[i] += ca.polyval(forcing[::-1, k], (offset + elapsed) / span)
         arguments = [elapsed, x, constants, ca.vertcat(start, level, slope, offset, span, ca.vec(forcing))]
@@ -85,7 +87,7 @@ class Integrator:
                     state = self._event(edges[k], state, constants, levels[k], volumes[k])
                 self._derivative.arguments[3][:] = pieces[k]
                 elapsed = np.concatenate([edges[k : k + 1], times[done:end], edges[k + 1 : k + 2]]) - edges[k]
-                path = self._smooth(state, elapsed, scale, tolerance)
+                path = self._smooth(state, elapsed, scale, tolerance, self._longest * times[-1])
                 if path is None:
                     raise SolveError(f"the balances cannot be integrated from t = {edges[k]:g} to {edges[k + 1]:g}")
                 if self._volume is not None and path[-1, self._volume] <= 0:
@@ -114,7 +116,9 @@ class Integrator:
             )
         return after
 
-    def _smooth(self, state: np.ndarray, elapsed: np.ndarray, scale: np.ndarray, tolerance: float) -> np.ndarray | None:
+    def _smooth(
+        self, state: np.ndarray, elapsed: np.ndarray, scale: np.ndarray, tolerance: float, longest: float
+    ) -> np.ndarray | None:
         clock, x = self._derivative.arguments[:2]
         run, change = self._derivative.run, self._derivative.results[0]
 
@@ -127,7 +131,7 @@ class Integrator:
         try:
             path = odeint(
                 derivative, state, elapsed, Dfun=self._slopes, col_deriv=True, rtol=tolerance,
-                atol=1e-3 * tolerance * scale, tcrit=elapsed[-1:], mxstep=20_000,
+                atol=1e-3 * tolerance * scale, tcrit=elapsed[-1:], hmax=longest, mxstep=20_000,
             )  # fmt: skip
         except ODEintWarning:
             return None

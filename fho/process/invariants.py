@@ -74,25 +74,18 @@ def rank(matrix: np.ndarray) -> int:
 
 
 def equilibrated(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """matrix / (rows × columns) with entries near 1, and those row and column factors."""
-    present = matrix != 0
-    logs = np.log(np.abs(matrix), where=present, out=np.zeros(matrix.shape))
-    rows, columns = np.zeros(len(matrix)), np.zeros(matrix.shape[1])
-    in_row, in_column = np.maximum(present.sum(axis=1), 1), np.maximum(present.sum(axis=0), 1)
-    for _ in range(20):
-        before = columns
-        rows = ((logs - columns) * present).sum(axis=1) / in_row
-        columns = ((logs - rows[:, None]) * present).sum(axis=0) / in_column
-        if np.abs(columns - before).max(initial=0) < 0.01:
-            break
-    return matrix / np.exp(rows[:, None] + columns), np.exp(rows), np.exp(columns)
+    """matrix / (rows × columns) with entries near 1, and those factors: least squares on the logarithms."""
+    (n, m), (i, j) = matrix.shape, np.nonzero(matrix)
+    incidence = np.hstack([np.eye(n)[i], np.eye(m)[j]])
+    factors = np.exp(np.linalg.lstsq(incidence.T @ incidence, np.log(np.abs(matrix[i, j])) @ incidence, 1e-10)[0])
+    return matrix / np.outer(factors[:n], factors[n:]), factors[:n], factors[n:]
 
 
 class Partition:
     """The measured components ξ₁ and the unmeasured species ξ₂, with B such that K₂ = B K₁.
 
     Z = ξ₂ − B ξ₁ is then free of the kinetics; the papers' A₀ is −B. Where more is measured than rank K, the
-    measurements share the work by their precision. A gas counts as a species that stays in the broth.
+    species share the work by their precision. A gas counts as a species that stays in the broth.
     """
 
     def __init__(self, process: Process, method: str) -> None:
@@ -122,8 +115,8 @@ class Partition:
             useful = [name for name in others if rank(stoichiometry(self.process, (*self.measured, name))) > have]
             given = f"{' and '.join(self.measured)} give{'s' * (len(self.measured) == 1)} {have}"
             raise InputError(
-                f"{method} needs {max(need, 1)} independent measured species or gases, one per reaction; "
-                f"{given if self.measured else 'there is none'}. Measure {' or '.join(useful or others)}, "
+                f"{method} needs {max(need, 1)} independent measured species or gas{'es' * (need > 1)}, one per "
+                f"reaction; {given if self.measured else 'there is none'}. Measure {' or '.join(useful or others)}, "
                 "or use full-horizon."
             )
 
@@ -135,9 +128,13 @@ class Partition:
         balanced, rows, columns = equilibrated(known)
         independent = qr(balanced, pivoting=True)[2][:count]
         weights = np.ones(len(rows))
-        # A gas's noise is that of a rate, and compares with no assay's; nor does a noise of zero.
-        if len(known) > count and not self.gases and self._noise.all():
-            weights = rows / self._noise
+        # The balance of a gas, or of a species with an exchange term, integrates a reading and gathers its errors.
+        # So it counts only for the reactions that the plain species cannot show.
+        plain = np.array([name not in (*self.gases, *self.process.formulation.exchange) for name in self.measured])
+        if len(known) > count and plain.any():
+            if self._noise[plain].all():
+                weights[plain] = rows[plain] / self._noise[plain]
+            weights[~plain] = 1e-4 * weights[plain].min()
         inverse = np.linalg.pinv(balanced[:, independent] * weights[:, None]) * weights / rows
         return (wanted / columns)[:, independent] @ inverse
 

@@ -1,6 +1,7 @@
 """The true trajectory of a process, and noisy samples of it."""
 
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
@@ -24,8 +25,8 @@ class Experiment:
 
 def grid(start: float, until: float, every: float, place: str) -> np.ndarray:
     """The multiples of `every` from start to until, rounded so that grids meet where they should."""
-    if not 0 < every < np.inf:
-        raise InputError(f"{place} must be a number above 0, not {every}.")
+    if not isinstance(every, Real) or not 0 < every < np.inf:
+        raise InputError(f"{place} must be a number above 0, not {every!r}.")
     if (until - start) / every > MAX_ROWS:
         raise InputError(f"{place} = {every:g} gives over {MAX_ROWS} rows. Use a longer step.")
     multiples = np.arange(np.ceil(start / every - 1e-9), np.floor(until / every + 1e-9) + 1) * every
@@ -56,7 +57,9 @@ def run_experiment(
     integrator = integrator_of(process)
     scale = sizes(state)
     rough = integrator.run(state, constants, schedule, 0.0, times, scale, 1e-7, forcing)
-    states = integrator.run(state, constants, schedule, 0.0, times, np.minimum(scale, sizes(rough)), 1e-10, forcing)
+    states = integrator.run(
+        state, constants, schedule, 0.0, times, np.minimum(scale, sizes(rough)) * process.floors, 1e-10, forcing
+    )
     signals = schedule.signals_at(times)[0]
     truth = {"t": times, **outputs_of(process).columns(times, states, constants, signals)}
     with np.errstate(all="ignore"):

@@ -3,6 +3,7 @@
 import math
 from datetime import date, datetime
 from itertools import pairwise
+from statistics import NormalDist
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError, model_validator
@@ -214,6 +215,11 @@ class Estimation(Table):
     method: str = "full-horizon"
     confidence: Annotated[Number, Field(gt=0, lt=1)] = 0.95
     loss: Literal["squared", "huber"] = "squared"
+
+    @property
+    def z(self) -> float:
+        """The half-width of an interval, in sds."""
+        return NormalDist().inv_cdf((1 + self.confidence) / 2)
 
 
 class Simulation(Table):

@@ -49,7 +49,7 @@ class WithCovariance(Dynamics):
         self.upper = np.triu_indices(self.size)
         self.states = (*inner.states, *(f"P{i},{j}" for i, j in zip(*self.upper, strict=True)))
         self.constants = (*inner.constants, *(f"Q{k}" for k in range(len(inner.drifting) + len(noisy))))
-        self.signals, self.events = inner.signals, inner.events
+        self.signals, self.events, self.volume = inner.signals, inner.events, inner.volume
         self.key = f"{type(inner).__name__} {inner.key} {self.noisy}"
 
     def _split(self, point: Point) -> tuple[Point, ca.SX, ca.SX]:

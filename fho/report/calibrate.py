@@ -1,7 +1,6 @@
 """The report of a calibration. Each run has a report of its own beside it."""
 
 from collections.abc import Mapping
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ def render(
 ) -> str:
     findings = Findings(formulation, "calibration", pd.DataFrame(), summary, pd.DataFrame(), correlation)
     confidence = formulation.estimator.confidence
-    limit = NormalDist().inv_cdf((1 + confidence) / 2) ** 2 / 2
+    limit = formulation.estimator.z**2 / 2
     panels = [
         _profile(name, formulation.parameters[name].unit, profile, summary["parameters"][name], limit)
         for name, profile in profiles.items()

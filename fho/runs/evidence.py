@@ -10,6 +10,8 @@ from fho.process.formulation import Formulation
 from fho.process.schedule import Readings, Schedule, make_schedule, schedule_columns
 from fho.runs.run import Request, Series
 
+Key = tuple[float, int, float]  # a sample's time, channel and value, which name it while others come and go
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -40,6 +42,18 @@ class Samples:
     def independent(self) -> float:
         """How many independent samples these are worth: the χ² that a right model expects of them."""
         return float(np.square(self.noise / self.sd).sum())
+
+    @property
+    def keys(self) -> frozenset[Key]:
+        return frozenset(zip(self.t.tolist(), self.channel.tolist(), self.values.tolist(), strict=True))
+
+    def among(self, keys: frozenset[Key]) -> np.ndarray:
+        """Whether each sample is one of these."""
+        found = np.zeros(len(self), dtype=bool)
+        for t, channel, value in keys:
+            then = slice(self.t.searchsorted(t, "left"), self.t.searchsorted(t, "right"))
+            found[then] |= (self.channel[then] == channel) & (self.values[then] == value)
+        return found
 
     def merged(self, channel: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """One measurement with its replicates averaged: times, values, variances and widened variances."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -187,7 +186,7 @@ def _own_part(summary: Mapping[str, Any], shared: Mapping[str, Quantity]) -> dic
 
 def _profile(cases: Sequence[Case], shared: Mapping[str, Quantity], values: np.ndarray, index: int) -> Profile:
     """A solution does not travel between processes, so each finds it again from its values."""
-    z = NormalDist().inv_cdf((1 + cases[0].evidence.formulation.estimator.confidence) / 2)
+    z = cases[0].evidence.formulation.estimator.z
     with ENGINE_LOCK:
         problem = _problem(cases, shared)
         problem.place(values)

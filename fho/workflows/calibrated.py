@@ -32,7 +32,8 @@ def calibrated(
 
 
 def _next_run(entries: Sequence[Entry]) -> dict[str, float | None]:
-    """The mean over runs, with the sd of a further run about it. One run says nothing of that spread."""
+    """The mean over the runs that determine it, with the sd of a further run about it. One run gives no sd."""
+    entries = [entry for entry in entries if entry["sd"] is not None] or entries
     values, sds = [entry["value"] for entry in entries], [entry["sd"] for entry in entries]
     if len(values) < 2 or None in sds:
         return {"guess": float(np.mean(values)), "sd": None}

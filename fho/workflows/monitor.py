@@ -85,11 +85,13 @@ class Monitor:
         for name, value in values.items():
             if name not in self._aliases:
                 raise InputError(f'update at t = {t:g}: unknown name "{name}". {suggest(str(name), self._aliases)}')
-            if value is not None and (not _is_number(value) or math.isinf(value)):
+            if value is None or value is pd.NA:
+                continue
+            if not _is_number(value) or math.isinf(value):
                 raise InputError(
                     f"update at t = {t:g}: {name} = {value!r} is not a finite number. Use None for no sample."
                 )
-            if value is not None and not math.isnan(value):
+            if not math.isnan(value):
                 readings[self._aliases[name]] = float(value)
         return readings
 

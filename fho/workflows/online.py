@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fho.errors import InputError
 from fho.observers.estimator import Estimator, Fit, Row
 from fho.process.symbolic import ENGINE_LOCK
 from fho.runs.evidence import Evidence
@@ -13,7 +14,9 @@ _DEFAULTS = {"delta": np.nan, "iterations": 0, "converged": True, "waiting": Fal
 
 class Tracker:
     def __init__(self, estimator: Estimator) -> None:
-        self.estimator = estimator
+        self.estimator, f = estimator, estimator.formulation
+        for name in sorted({*f.quantities, *f.definitions, *f.reactions} & _DEFAULTS.keys() - {"delta"}):
+            raise InputError(f'on-line rows have a column "{name}" of their own. Rename {name} in the formulation.')
         self.steps = self.iterations = 0
         self._failed: list[float] = []
         self._waited: list[float] = []

@@ -11,6 +11,8 @@ import pandas as pd
 
 from fho.errors import InputError
 
+MONITOR_BOOKMARK = "monitor.json"
+
 
 def as_text(cell: Any) -> Any:
     """A spreadsheet would run a cell that starts like a formula. An apostrophe makes it text."""
@@ -50,11 +52,17 @@ def check_folder(folder: str | PathLike[str]) -> None:
         raise InputError(f"{folder}: cannot write results there, as {existing} is no writable folder. Choose another.")
 
 
+def check_results_folder(folder: str | PathLike[str]) -> None:
+    check_folder(folder)
+    if (Path(folder) / MONITOR_BOOKMARK).exists():
+        raise InputError(f"{folder} holds a monitor's record, which is never overwritten. Choose another folder.")
+
+
 def write_files(folder: str | PathLike[str], files: Mapping[str, str | None]) -> Path:
     """Replace the named files only once all are written. None removes a file that would be out of date."""
     folder = Path(folder)
     drafts = {name: folder / f".{name}.{os.getpid()}.part" for name, text in files.items() if text is not None}
-    check_folder(folder)
+    (check_results_folder if "states.csv" in files else check_folder)(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name, draft in drafts.items():

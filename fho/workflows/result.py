@@ -1,6 +1,7 @@
 """The one result type of every method."""
 
 from dataclasses import dataclass, field
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -55,8 +56,8 @@ class Result(Findings):
         if self.belief is None:
             raise InputError(f"{self.summary['method']} left no estimate to forecast from. See its warnings.")
         start = self.belief.t
-        if not start < until < np.inf:
-            raise InputError(f"until = {until:g} must come after the last row, which is at t = {start:g}.")
+        if not isinstance(until, Real) or not start < until < np.inf:
+            raise InputError(f"until = {until!r} must be a time after the last row, which is at t = {start:g}.")
         steps = np.linspace(start, until, 101) if every is None else grid(start, until, every, "every")
         times = np.union1d(np.clip(steps, start, until), [start, until])
         try:

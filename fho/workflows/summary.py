@@ -1,7 +1,6 @@
 """summary.json, and the samples beside what the estimate would have read."""
 
 from collections.abc import Collection
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,7 @@ def interval(formulation: Formulation, name: str, value: float, sd: float | None
     """An estimate with its confidence interval, which stops at the quantity's bounds."""
     if finite(sd) is None or sd is None:
         return {"value": finite(value), "sd": None, "lower": None, "upper": None}
-    quantity, half = formulation.quantities[name], sd * NormalDist().inv_cdf((1 + formulation.estimator.confidence) / 2)
+    quantity, half = formulation.quantities[name], sd * formulation.estimator.z
     lower, upper = np.clip([value - half, value + half], min(quantity.min, value), max(quantity.max, value))
     return {"value": finite(value), "sd": finite(sd), "lower": finite(lower), "upper": finite(upper)}
 
@@ -51,10 +50,15 @@ def fitted_samples(evidence: Evidence, states: pd.DataFrame, fit: Fit, held_out:
         readings = [at.value(m.expression) if at.has(m.expression) else np.nan for m in f.measurements.values()]
     table = np.array([np.broadcast_to(reading, t.shape) for reading in readings]).reshape(-1, len(t))
     rows = np.minimum(t.searchsorted(samples.t), len(t) - 1)
-    fitted = table[samples.channel, rows]
+    fitted, rowless = table[samples.channel, rows], t[rows] != samples.t
+    for channel in np.unique(samples.channel[rowless]):  # a sample that came late has no row of its own
+        own = rowless & (samples.channel == channel)
+        fitted[own] = np.interp(samples.t[own], t, table[channel])
     names = np.array(list(f.measurements), dtype=object)
     hidden = np.array([name in held_out for name in names], dtype=bool)[samples.channel]
-    outlier = ~hidden & (np.abs(samples.values - fitted) > OUTLIER * samples.sd) & (f.estimator.loss == "huber")
+    outlier = (
+        ~hidden & ~rowless & (np.abs(samples.values - fitted) > OUTLIER * samples.sd) & (f.estimator.loss == "huber")
+    )
     if "converged" in states:  # a row that is only a prediction is no judge of its sample
         outlier &= states["converged"].to_numpy(dtype=bool)[rows]
     columns = {"t": samples.t, "value": samples.values, "noise": samples.noise, "sd": samples.sd, "fitted": fitted}
