@@ -97,6 +97,13 @@ def test_a_failed_solve_exits_1_says_what_to_try_and_is_written(fho, tmp_path, o
     assert json.loads((tmp_path / "out/summary.json").read_text())["converged"] is False
 
 
+def test_a_monitors_record_is_never_overwritten(fho, tmp_path):
+    fho_command("monitor", "monod.toml", "run.csv", "--once", "--method", "asymptotic", cwd=tmp_path)
+    record = (tmp_path / "out/states.csv").read_text()
+    assert fho("estimate", "monod.toml", "run.csv")[0] == 2
+    assert (tmp_path / "out/states.csv").read_text() == record
+
+
 def test_examples_are_listed_and_never_overwrite_an_edit(fho, tmp_path):
     assert all(name in fho("example")[1] for name in ("yeast", "monod", "cho"))
     (tmp_path / "monod.toml").write_text("mine")

@@ -27,7 +27,6 @@ from fho.horizon.full_horizon import FullHorizon
 from fho.horizon.rows import in_chunks, states_at
 from fho.nlp.covariance import Posterior
 from fho.nlp.problem import Problem
-from fho.nlp.robust import STRAY_COST
 from fho.nlp.search import chi_square_limit
 from fho.nlp.solve import Solution
 from fho.nlp.statement import Statement, mutable
@@ -39,6 +38,7 @@ from fho.process.invariants import Partition
 from fho.process.tables import Number, Positive, Quantity, Table
 from fho.process.uncertainty import Belief, Columns
 from fho.runs.evidence import Evidence, Key
+from fho.runs.robust import STRAY_COST
 
 DELTA = "confidence δ"
 FALSE_ALARM = 1e-4  # with `auto`, the chance that a right model's χ² takes δ below 1

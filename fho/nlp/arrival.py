@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fho.nlp.condensing import Quadratic
-from fho.nlp.robust import huber
 from fho.nlp.solve import Solution
+from fho.runs.robust import huber
 
 
 @dataclass(frozen=True)

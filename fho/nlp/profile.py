@@ -40,12 +40,14 @@ def profile(solution: Solution, index: int, z: float) -> Profile:
 
 def understated(solution: Solution, index: int) -> bool:
     """Whether a refit 4 sd away is as good as one at 2 should be, or 12 as at 3: the sign of a curved valley."""
-    problem = solution.problem
+    problem, posterior = solution.problem, solution.posterior
+    along = posterior.covariance[index] * posterior.scale / np.sqrt(posterior.covariance[index, index])
     for sds, z in ((4, 2), (-4, 2), (12, 3), (-12, 3)):
-        value = problem.values[index] + sds * solution.posterior.sds[index]
-        if problem.lower[index] < value < problem.upper[index]:
+        values = problem.values + sds * along
+        if problem.lower[index] < values[index] < problem.upper[index]:
             trial = problem.snapshot()
-            trial.pin(index, value)
+            trial.place(values)
+            trial.pin(index, values[index])
             with suppress(SolveError):
                 if descend(trial, 3.0)[0] < solution.cost + z**2 / 2:
                     return True

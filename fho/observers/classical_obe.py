@@ -16,6 +16,7 @@ from fho.observers.obe import Gains, second_order
 from fho.observers.rates import Crossing, RateEstimator
 from fho.observers.tuning import each, given
 from fho.process.formulation import Formulation
+from fho.process.invariants import equilibrated
 
 
 class ClassicalObe(RateEstimator):
@@ -30,7 +31,7 @@ class ClassicalObe(RateEstimator):
             each(getattr(self.options, option), measurements, f"methods.{name}.{option}")
             for option in ("omega", "gamma", "zeta")
         )
-        self._units = [_balancing(model.matrix[self.used]) for model in self.models]
+        self._units = [1 / equilibrated(model.matrix[self.used])[2] for model in self.models]
 
     def innovations(self) -> int:
         return len(self.used)

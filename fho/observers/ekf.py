@@ -20,9 +20,9 @@ from fho.process.formulation import Formulation
 from fho.process.tables import Number, Table
 from fho.process.uncertainty import Belief, WithCovariance
 from fho.runs.evidence import Evidence, Samples
+from fho.runs.robust import HUBER
 
 EXACT = 1e-3  # the sd taken for a sample with none, relative to the largest reading: with R = 0, P would collapse
-HUBER = 1.345
 OVERCONFIDENT = 4.0  # the mean square of the standardised innovations, which is 1 for a right model
 ONE_SIDED = 4.0  # their sum over the root of their number, which has an sd of 1
 

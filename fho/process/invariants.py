@@ -128,13 +128,13 @@ class Partition:
         balanced, rows, columns = equilibrated(known)
         independent = qr(balanced, pivoting=True)[2][:count]
         weights = np.ones(len(rows))
-        # The balance of a gas, or of a species with an exchange term, integrates a reading and gathers its errors.
-        # So it counts only for the reactions that the plain species cannot show.
-        plain = np.array([name not in (*self.gases, *self.process.formulation.exchange) for name in self.measured])
-        if len(known) > count and plain.any():
-            if self._noise[plain].all():
-                weights[plain] = rows[plain] / self._noise[plain]
-            weights[~plain] = 1e-4 * weights[plain].min()
+        # A gas's noise is that of a rate, and compares with no assay's; nor does a noise of zero.
+        if len(known) > count and not self.gases and self._noise.all():
+            weights = rows / self._noise
+        # An exchange term integrates the reading's errors, times kLa. Such a species counts only where it must.
+        exchanged = np.array([name in self.process.formulation.exchange for name in self.measured])
+        if len(known) > count and not exchanged.all():
+            weights[exchanged] = 1e-4 * weights[~exchanged].min()
         inverse = np.linalg.pinv(balanced[:, independent] * weights[:, None]) * weights / rows
         return (wanted / columns)[:, independent] @ inverse
 

@@ -1,7 +1,6 @@
 """The plots of one estimate. Each is a `Panel`: plain data, which a page embeds or a server sends as JSON."""
 
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any, TypedDict
 
 import numpy as np
@@ -63,7 +62,7 @@ class Panels:
         self._samples = dict(list(findings.samples.groupby("measurement", sort=False)))
         self._units, self._measured_in = column_units(f), measurement_units(f)
         self._limit = framing.budget(len(self._table.columns) // 2 + 2 * len(f.measurements))
-        self._z = NormalDist().inv_cdf((1 + f.estimator.confidence) / 2)
+        self._z = f.estimator.z
         self._reads = {name: m.expression.text.strip() for name, m in f.measurements.items() if name in self._samples}
 
     def states(self) -> list[Panel]:

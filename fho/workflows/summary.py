@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fho.nlp.robust import OUTLIER
 from fho.observers.estimator import Fit
 from fho.process.balances import Process
 from fho.process.dynamics import Point
@@ -14,6 +13,7 @@ from fho.process.expressions import NUMPY
 from fho.process.formulation import Formulation
 from fho.process.names import rate_of
 from fho.runs.evidence import Evidence
+from fho.runs.robust import OUTLIER
 
 FORMAT = 1
 MISSED = 2.6  # sds: a right band is this far off once in a hundred runs, even if its errors all move together

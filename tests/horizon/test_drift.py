@@ -56,7 +56,8 @@ def assert_equals(states, beliefs, names):
 
 
 @pytest.mark.parametrize("window", [0.3, 1.7, 5, 100, None])
-def test_the_moving_horizon_is_the_kalman_filter_whatever_the_window(window):
+def test_the_moving_horizon_is_the_kalman_filter_whatever_the_window(window, monkeypatch):
+    monkeypatch.setattr("fho.horizon.moving_horizon.LINEAR", np.inf)  # so that the arrival cost alone must be right
     options = {"methods": {"moving-horizon": {"window": window} if window else {}}}
     states = fho.estimate(LINEAR | options, linear_run(), "moving-horizon", online=True).states
     assert_equals(states, kalman(linear_run(), states.t)[0], NAMES)
@@ -102,3 +103,11 @@ def test_a_drifting_parameter_follows_a_change_and_keeps_to_its_bounds(online):
     assert bounded.summary["converged"] and bounded.states.mu.min() >= 0
     assert bounded.states.mu.iloc[-1] == pytest.approx(0, abs=1e-3)
     assert bounded.summary["cost"] > free.summary["cost"] + 10
+
+
+@pytest.mark.parametrize("online", [False, True])
+@pytest.mark.parametrize("rate", [5, 50, 500])
+def test_a_fast_state_has_the_stationary_sd_of_its_drift(rate, online):
+    fast = {"species": {"A": {"value": 1, "drift": 0.2}}, "exchange": {"A": f"{rate} * (1 - A)"}}
+    states = fho.estimate(fho.load_formulation(GROWTH, fast), stalling_culture()[:13:2], online=online).states
+    assert_allclose(states.A_sd[1:], 0.2 / np.sqrt(2 * rate), rtol=1e-2)

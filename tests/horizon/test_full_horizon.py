@@ -266,3 +266,27 @@ def test_intervals_hold_the_truth(method):
         )
         held.append(np.abs(values - truth) < 1.96 * sds)
     assert 0.9 <= np.mean(held) <= 0.99
+
+
+def test_a_logarithm_is_followed_over_many_decades():
+    t = np.arange(21.0)
+    run = pd.DataFrame({"t": t, "X": 21 - 1.5 * t + np.random.default_rng(0).normal(0, 0.1, 21)})
+    overlay = {"species": {"X": {"guess": 2e9}}, "measurements": {"X": {"expression": "log(X)"}}}
+    result = fho.estimate(fho.load_formulation(GROWTH, overlay, {"parameters": {"mu": {"guess": -1}}}), run)
+    slope, intercept = np.polyfit(t, run.X, 1)
+    assert_allclose(entries(result, "X", "mu")[0], [np.exp(intercept), slope], rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_steady_chemostat_gives_no_confident_wrong_growth_rate(seed):
+    """It shows mu · S / (Ks + S) = D at one S, and the noise alone tilts that curved valley."""
+    chemostat = {
+        "species": {"S": {"guess": 1}, "X": {"guess": 4.5}},
+        "parameters": {"mu": {"guess": 0.4, "min": 0}, "Ks": {"guess": 1, "min": 0}},
+        "reactions": {"growth": {"stoichiometry": {"S": -2, "X": 1}, "rate": "mu * S / (Ks + S) * X"}},
+        "reactor": {"dilution": 0.2, "inlet": {"S": 10}},
+        "measurements": {"S": {"sd": 0.1}, "X": {"sd": 0.05}},
+        "simulation": {"until": 50, "every": 2},
+    }
+    entry = fho.estimate(chemostat, fho.simulate(chemostat, seed).run).summary["parameters"]["mu"]
+    assert entry["sd"] is None or abs(entry["value"] - 0.4) < 3 * entry["sd"]

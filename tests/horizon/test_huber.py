@@ -8,15 +8,27 @@ from tests.oracles import FORMULATIONS, GROWTH, entries, fit, growth_run
 HUBER = {"estimator": {"loss": "huber"}}
 
 
+def scipy_huber(run):
+    return fit(lambda v: (v[0] * np.exp(v[1] * run.t) - run.X) / 0.1, [0.5, 0.3], loss="huber", f_scale=1.345)
+
+
 def test_the_minimum_is_scipys():
     run = growth_run()
-    run.loc[9, "X"] *= 10
-    values, _, cost = fit(
-        lambda v: (v[0] * np.exp(v[1] * run.t) - run.X) / 0.1, [0.5, 0.3], loss="huber", f_scale=1.345
-    )
-    result = fho.estimate(GROWTH | HUBER, run)
+    run.loc[[9, 10], "X"] += 1
+    result, (values, _, cost) = fho.estimate(GROWTH | HUBER, run), scipy_huber(run)
     assert_allclose(entries(result, "X", "mu")[0], values, rtol=1e-3)
     assert result.summary["cost"] == pytest.approx(cost, rel=1e-3)
+
+
+@pytest.mark.parametrize(("method", "online"), [("full-horizon", False), ("moving-horizon", True)])
+def test_a_stray_sample_is_set_aside_at_the_cost_of_four_sds(method, online):
+    run = growth_run()
+    run.loc[5, "X"] *= 10
+    result = fho.estimate(GROWTH | HUBER | {"methods": {"moving-horizon": {"window": 3}}}, run, method, online)
+    values, _, cost = scipy_huber(run.drop(5))
+    assert_allclose(entries(result, "X", "mu")[0], values, rtol=1e-2 if online else 1e-3)
+    assert result.summary["cost"] == pytest.approx(cost + 1.345 * (4 - 1.345 / 2), rel=1e-2)
+    assert not any("does not fit" in warning for warning in result.summary["warnings"])
 
 
 @pytest.mark.parametrize("online", [False, True])

@@ -127,3 +127,35 @@ def test_a_window_of_five_hours_ends_within_one_sd_of_the_full_horizon(seed):
     for name in ("S", "X", "mu_max"):
         assert abs(moving[name] - full[name]) < full[f"{name}_sd"]
         assert moving[f"{name}_sd"] == pytest.approx(full[f"{name}_sd"], rel=0.25)
+
+
+def test_the_moving_horizon_linearises_again_when_the_unknowns_move():
+    """Nothing grows for 6 h, so the first arrival costs are taken where the kinetics are still unknown."""
+    lagging = {
+        "species": {"S": {"guess": 10}, "X": {"guess": 0.2}},
+        "parameters": {"mu": {"guess": 0.5, "sd": 0.3, "min": 0}, "lag": {"guess": 3, "sd": 3, "min": 0}},
+        "reactions": {"g": {"stoichiometry": {"S": -2, "X": 1}, "rate": "mu * X * (1 + tanh((t - lag) / 0.3)) / 2"}},
+        "measurements": {"S": {"sd": 0.1}, "X": {"sd": 0.05}},
+        "methods": {"moving-horizon": {"window": 1}},
+        "simulation": {"until": 11, "every": 0.25},
+        "plant": {"species": {"X": 0.5}, "parameters": {"mu": 0.4, "lag": 6}},
+    }
+    run = fho.simulate(lagging).run
+    moving, full = fho.estimate(lagging, run, "moving-horizon", online=True), fho.estimate(lagging, run)
+    (values, sds), (expected, expected_sds) = entries(moving, "mu", "lag"), entries(full, "mu", "lag")
+    assert_allclose((values - expected) / expected_sds, 0, atol=0.3)
+    assert_allclose(sds, expected_sds, rtol=0.1)
+
+
+def test_a_late_sample_is_scored_at_its_own_time():
+    run = growth_run(count=30)
+    in_order, late = (fho.Monitor(GROWTH | {"estimator": {"loss": "huber"}}) for _ in range(2))
+    feed(in_order, run)
+    feed(late, pd.concat([run.drop(25), run.iloc[[25]]]))
+    assert not late.result().samples.outlier.any()
+    assert late.result().samples.fitted[25] == pytest.approx(in_order.result().samples.fitted[25], abs=0.05)
+
+
+def test_a_name_that_the_rows_need_is_refused():
+    with pytest.raises(fho.InputError, match="Rename waiting"):
+        fho.Monitor(fho.load_formulation(GROWTH, {"species": {"waiting": 1}}))

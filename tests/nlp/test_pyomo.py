@@ -44,6 +44,17 @@ def test_maximising_with_a_fixed_variable_and_an_inactive_constraint():
     assert (m.x.value, m.y.value) == pytest.approx((np.pi / 2, 2))
 
 
+def test_a_constraint_on_fixed_variables_and_loading_afterwards():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var(initialize=1)
+    m.x.fix(1)
+    m.settled, m.root = pyo.Constraint(expr=m.x == 1), pyo.Constraint(expr=m.y**2 == 4)
+    results = pyo.SolverFactory("fho_ipopt").solve(m, load_solutions=False)
+    assert m.y.value == 1
+    m.solutions.load_from(results)
+    assert m.y.value == pytest.approx(2)
+
+
 def test_infeasibility_is_reported():
     m = hock_schittkowski_71()
     m.limit = 1000

@@ -120,3 +120,22 @@ def test_a_guess_without_sd_is_warned_of():
 def test_too_few_measurements_are_refused():
     with pytest.raises(fho.InputError, match="needs 2 independent measured species or gases"):
         fho.estimate(fed_batch(), noise_free(fed_batch()).run, "asymptotic", hold_out="P")
+
+
+@pytest.mark.parametrize("also", ["CO2", "O"])
+def test_a_sensor_that_must_be_integrated_gives_no_confident_error(also):
+    """Hourly samples cannot follow the gas when the substrate runs out, and the guess of kLa is far off."""
+    rate = "0.5 * S / (0.1 + S) * X"
+    batch = {
+        "species": {"S": 10, "X": 0.1, "O": 0.007},
+        "parameters": {"kLa": {"guess": 50}},
+        "reactions": {"growth": {"stoichiometry": {"S": -2, "X": 1, "O": -0.1, "CO2": 1}, "rate": rate}},
+        "reactor": {"gases": ["CO2"]},
+        "exchange": {"O": "kLa * (0.007 - O)"},
+        "measurements": {"S": {"sd": 0.1}, also: {"sd": 1e-4}},
+        "simulation": {"until": 12, "every": 1},
+        "plant": {"parameters": {"kLa": 200}, "measurements": {"S": {"sd": 0}}},
+    }
+    truth, run = fho.simulate(batch)
+    states = fho.estimate(batch, run, "asymptotic").states
+    assert (np.abs(states.X - truth.X) <= (2 * states.X_sd if also == "CO2" else 1e-3)).all()

@@ -53,6 +53,10 @@ def test_smooth_corners_are_close_in_any_unit(text, exact, unit):
     assert parse(text).evaluate({"a": 2 * unit, "b": 3 * unit}) / unit == pytest.approx(exact, rel=1e-4)
 
 
+def test_an_amount_that_overshoots_zero_meets_no_pole_and_no_complex_root():
+    assert parse("S / (0.1 + S) + sqrt(S)").evaluate({"S": -0.1}, amounts=["S"]) == pytest.approx(-0.5)
+
+
 def test_words_of_python_are_ordinary_names():
     assert parse("lambda * E + pi").names == {"lambda", "E", "pi"}
 

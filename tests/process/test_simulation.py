@@ -66,3 +66,8 @@ def test_each_shipped_run_is_its_formulations_simulation(name):
     simulation = fho.simulate(FORMULATIONS / f"{name}.toml")
     shipped = pd.read_csv(FORMULATIONS.parent / "data" / name / "run.csv")
     assert_allclose(shipped, simulation.run, rtol=1e-5, atol=1e-6)
+
+
+def test_a_pulse_written_in_t_is_not_stepped_over():
+    pulse = {"A": "(tanh((t - 7) / 0.05) - tanh((t - 8) / 0.05)) / 2"}
+    assert truth_of(exchange=pulse, simulation={"until": 20}).A.iloc[-1] == pytest.approx(2)
