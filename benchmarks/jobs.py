@@ -10,7 +10,7 @@ import pandas as pd
 
 FORMULATION = Path(__file__).parent.parent / "formulations" / "monod.toml"
 METHODS = "full-horizon,asymptotic"
-REPLICATES = 100
+REPLICATES = 400
 
 
 def study(replicates, jobs):

@@ -84,7 +84,9 @@ class Spread:
         nx, nz = len(process.states), len(scale)
         element, tau = mesh.locate(self.edges, times)
         slopes = np.empty((len(times), nz, self.nodes.shape[-1]))
-        slopes[:, :nx] = np.einsum("tn,tnxy->txy", basis(tau), self.nodes[element])
+        slopes[:, :nx] = (basis(tau)[:, None] @ self.nodes.reshape(*self.nodes.shape[:2], -1)[element]).reshape(
+            len(times), nx, -1
+        )
         slopes[:, nx:] = np.eye(self.nodes.shape[-1])[nx:nz]
         slopes *= scale[:, None]
         covariance = slopes @ self.covariance[element] @ slopes.mT

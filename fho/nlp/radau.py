@@ -24,7 +24,10 @@ HIGHEST_TERM = TO_POWERS[-1] / 2 ** (2 * DEGREE - 1)
 
 def basis(tau: np.ndarray) -> np.ndarray:
     """The weight of each node in the value at each τ."""
-    return tau[:, None] ** _POWERS @ TO_POWERS
+    powers = np.ones((DEGREE + 1, len(tau)))
+    for k in range(DEGREE):
+        np.multiply(powers[k], tau, out=powers[k + 1])
+    return powers.T @ TO_POWERS
 
 
 def unresolved_walk(tau: np.ndarray) -> np.ndarray:

@@ -226,7 +226,7 @@ class Asymptotic(Recursion[Observed]):
             if old[k].pace is not None and old[k].t == state.t and readings[k].t == t:
                 # A gas's rate is taken as straight between its samples. A turn beyond the noise shows that it was not.
                 turn = end[k] - old[k].value - (old[k].pace or 0.0) * (t - state.t)
-                lasting[k] += max(turn**2 - 9 * (old[k].variance + variances[k]), 0.0) / 24 * (t - state.t)
+                lasting[k] += max(turn**2 - 9 * (old[k].variance + variances[k]), 0.0) / 12 * (t - state.t)
         own, zeros = evidence.schedule, np.zeros(len(old))
         levels = np.concatenate([begin, np.sqrt(lasting), zeros])
         slopes = np.concatenate([(end - begin) / (t - state.t), zeros, zeros])

@@ -86,6 +86,8 @@ def is_number(cell: Cell) -> bool:
 
 def read_numbers(cells: Sequence[Cell], decimal: str | None, around: Callable[[], Marks]) -> Numbers:
     """Read a column. `1,234` is settled by the column's other cells, then the table's (`around`), then `decimal`."""
+    if set(map(type, cells)) == {float} and not np.isinf(values := np.array(cells)).any():
+        return Numbers(values, np.zeros(len(cells)), {})
     own = Marks.of(cells)
     marks = own if own.decimal else around()
     roles = {mark: _role(mark, marks, decimal, bool(own.decimal)) for mark in _OTHER}
