@@ -87,7 +87,7 @@ class Fitting:
                 problem.place(problem.named(start) if horizon.start > trajectory.horizon.start else problem.values)
             trajectory.extend(horizon)
             tidy(problem)
-            return solve(problem, effort)
+            return solve(problem, effort, continued=True)
         except SolveError:
             return None
 

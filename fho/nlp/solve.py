@@ -30,7 +30,7 @@ class Solution:
     cost: float  # on the integrator's trajectory
     posterior: Posterior
     shots: list[Shot]
-    confirmed: bool = True  # by IPOPT; otherwise it is where the steps before it came to rest
+    confirmed: bool = True  # False where IPOPT failed, and this is where the steps before it came to rest
 
     @cached_property
     def exact_cost(self) -> float:
@@ -50,22 +50,26 @@ class Effort:
         return self.ipopt + self.steps
 
 
-def solve(problem: Problem, effort: Effort) -> Solution:
-    """The minimum near the problem's present values. Raises SolveError if there is none to be trusted."""
-    solution = _local(problem, effort)
+def solve(problem: Problem, effort: Effort, continued: bool = False) -> Solution:
+    """The minimum near the problem's present values. Raises SolveError if there is none to be trusted.
+
+    A `continued` problem is an earlier solution with a little more data. If Newton's steps converge from there, they
+    have met the conditions that IPOPT would test before returning the same point, and that call is spared.
+    """
+    solution = _local(problem, effort, continued)
     for _ in range(MAX_REFITS if problem.trajectories[0].robust else 0):
         problem.restore(solution.problem)
         changed = [trajectory.set_aside() for trajectory in problem.trajectories]
         if not any(changed):
             break
-        solution = _local(problem, effort)
+        solution = _local(problem, effort, continued)
     return solution
 
 
-def _local(problem: Problem, effort: Effort) -> Solution:
+def _local(problem: Problem, effort: Effort, continued: bool) -> Solution:
     rests: list[tuple[float, Problem]] = []
     try:
-        return _collocate(problem, effort, rests)
+        return _collocate(problem, effort, continued, rests)
     except SolveError:
         if rests and (solution := _at_rest(min(rests, key=itemgetter(0))[1])):
             return solution
@@ -89,7 +93,7 @@ def _at_rest(problem: Problem) -> Solution | None:
     return Solution(problem, cost, Posterior(problem, quadratic), shots, confirmed=False)
 
 
-def _collocate(problem: Problem, effort: Effort, rests: list[tuple[float, Problem]]) -> Solution:
+def _collocate(problem: Problem, effort: Effort, continued: bool, rests: list[tuple[float, Problem]]) -> Solution:
     """Each descent on the way adds its cost and its end to `rests`."""
     descents, tightness = 0, 1.0
     for attempt in range(MAX_ROUNDS):
@@ -108,6 +112,8 @@ def _collocate(problem: Problem, effort: Effort, rests: list[tuple[float, Proble
             solution, tightness = _verify(problem, tightness, attempt, predicted)
             if solution is None:
                 continue
+            if continued and not descents:
+                return solution
         success, status, iterations = run_ipopt(problem, warm=solution is not None)
         effort.ipopt += iterations
         if not success and solution is not None:

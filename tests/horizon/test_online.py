@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import fho
 from fho.horizon import fitting
+from fho.nlp.solve import solve
 from tests.oracles import FED_BATCH, FED_BATCH_UNKNOWNS, FORMULATIONS, GROWTH, entries, fed_batch_run, growth_run
 
 METHODS = ["full-horizon", "hybrid", "mlico", "moving-horizon"]
@@ -117,6 +118,15 @@ def test_bad_input_to_the_monitor_changes_nothing(method, t, values, message):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_warm_step_takes_at_most_five_iterations(method):
     assert fho.estimate(*monod(), method, online=True).states.iterations.median() <= 5
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_ipopt_agrees_with_the_warm_steps_that_spare_it(method, monkeypatch):
+    spared = fho.estimate(*monod(window=5), method, online=True).states
+    monkeypatch.setattr(fitting, "solve", lambda problem, effort, **_: solve(problem, effort))
+    asked = fho.estimate(*monod(window=5), method, online=True).states
+    assert_allclose(spared[SHOWN], asked[SHOWN], rtol=1e-6)
+    assert asked.iterations.median() == spared.iterations.median()
 
 
 @pytest.mark.parametrize("seed", range(5))
