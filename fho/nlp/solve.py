@@ -181,7 +181,7 @@ def _newton(problem: Problem, effort: Effort) -> Quadratic | None:
         effort.steps += 1
         scale = problem.scale
         problem.place(problem.values + step * scale)
-        if size < 3e-5 and size**3 < 3e-10 * previous**2:  # the second is the size that the next step would have
+        if size < 3e-5:
             problem.curvature = float(quadratic.hessian.diagonal().max(initial=1.0))
             stopped = (step <= lower) | (step >= upper)
             problem.bound_multipliers = -(quadratic.gradient + quadratic.hessian @ step) * stopped / scale
