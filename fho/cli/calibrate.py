@@ -11,7 +11,7 @@ def calibrate(
     runs: options.RunPaths,
     hold_out: options.HoldOut = None,
     profile: Annotated[bool, Option("--profile", help="Add profile-likelihood intervals.")] = False,
-    no_report: Annotated[bool, Option("--no-report", help="Do not write report.html.")] = False,
+    no_report: options.NoReport = False,
     settings: options.Settings = None,
     out: options.Out = options.OUT,
     jobs: options.Jobs = 1,

@@ -20,7 +20,7 @@ def compare(
     replicates: Annotated[int, Option(metavar="N", min=1, help="How many noise draws of the [plant].")] = 1,
     seed: options.Seed = 0,
     online: Annotated[bool, Option("--online/--offline", help="Score estimates from past data, or from all.")] = True,
-    no_report: Annotated[bool, Option("--no-report", help="Do not write report.html.")] = False,
+    no_report: options.NoReport = False,
     settings: options.Settings = None,
     out: options.Out = options.OUT,
     jobs: options.Jobs = 1,

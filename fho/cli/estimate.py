@@ -16,7 +16,7 @@ def estimate(
     online: Annotated[bool, Option("--online", help="Let each row use only the data up to its time.")] = False,
     hold_out: options.HoldOut = None,
     every: Annotated[float | None, Option(metavar="DT", help="Add rows on a grid with this step.")] = None,
-    no_report: Annotated[bool, Option("--no-report", help="Do not write report.html.")] = False,
+    no_report: options.NoReport = False,
     settings: options.Settings = None,
     out: options.Out = options.OUT,
     jobs: options.Jobs = 1,

@@ -17,6 +17,7 @@ Settings = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change the formulation: species.X.guess=2.")
 ]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
+NoReport = Annotated[bool, Option("--no-report", help="Do not write report.html.")]
 Seed = Annotated[int, Option(metavar="N", min=0, help="The seed of the simulated noise.")]
 Jobs = Annotated[int, Option(metavar="N", min=1, help="How many processes share the work.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Send the work to this Dask scheduler.")]

@@ -83,13 +83,16 @@ class FullHorizon(Estimator):
         self._belief = self.belief(self.solution, evidence)
         return self.columns(self.solution, evidence, times)
 
+    def guessed_problem(self, evidence: Evidence, t: float) -> Problem:
+        horizon = horizon_of(self.process, evidence.samples, evidence.schedule, t)
+        return Problem([Trajectory(self.statement, self.settings(evidence), horizon)])
+
     def final_problem(self, evidence: Evidence, t: float) -> Problem:
         """The off-line NLP at its solution, or at the guesses if it has none."""
         require_weights(evidence.samples, self.formulation)
         if solution := self.solve(evidence, t, 0.0):
             return solution.problem
-        horizon = horizon_of(self.process, evidence.samples, evidence.schedule, t)
-        problem = Problem([Trajectory(self.statement, self.settings(evidence), horizon)])
+        problem = self.guessed_problem(evidence, t)
         with suppress(SolveError):
             settle(problem, 1.0)
         return problem

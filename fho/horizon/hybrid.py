@@ -197,7 +197,7 @@ class Hybrid(FullHorizon):
             self._set_aside(trajectory.aside)
             excused = STRAY_COST * len(trajectory.aside)
             cost = upper.cost - excused
-            chi_square = 2 * (upper.shots[0].cost - excused - float(np.vdot(trajectory.walk, trajectory.walk)) / 2)
+            chi_square = 2 * (upper.shots[0].cost - excused - trajectory.wandering)
             # Below δ = ½ the recall alone costs weight/2, and near 1 the cost falls with δ only if χ² > weight.
             if (chi_square if self.options.delta_variance == "auto" else 2 * cost) <= weight:
                 self.lower, self.delta = self.lower.afresh(), 1.0

@@ -44,7 +44,6 @@ class Mlico(FullHorizon):
 
     def state_problem(self) -> Statement:
         self.observer = Asymptotic(self.formulation, self.name)
-        self._unmeasured = [self.process.states.index(name) for name in self.observer.partition.unmeasured]
         return MlicoStatement(self.process)
 
     def first_settings(self) -> Settings:
@@ -64,7 +63,7 @@ class Mlico(FullHorizon):
             return super().settings(evidence)
         start, size = self.observer.start(evidence.samples.at(0.0), evidence).unreacted, len(self.process.states)
         partition = self.observer.partition
-        invariants = np.eye(size)[self._unmeasured]
+        invariants = np.eye(size)[self.observer.unmeasured]
         for name, column in zip(partition.measured, partition.matrix.T, strict=True):
             if name in self.process.species:
                 invariants[:, self.process.states.index(name)] = -column

@@ -23,6 +23,7 @@ import pyomo.core as pyo
 
 from fho.horizon.fitting import Fitting, horizon_of
 from fho.horizon.full_horizon import FullHorizon
+from fho.horizon.verdict import MISFIT_CHANCE
 from fho.nlp.arrival import Arrival, arrival_at
 from fho.nlp.problem import Problem
 from fho.nlp.search import chi_square_limit
@@ -108,7 +109,7 @@ class MovingHorizon(FullHorizon):
     ) -> Solution | None:
         if changed <= self.anchors[-1].seen:
             self.anchors = [anchor for anchor in self.anchors if anchor.seen < changed]
-            self.fitting, self._whole = Fitting(self.statement), Fitting(self.statement)
+            self.fitting, self._whole = self.fitting.afresh(), self._whole.afresh()
         if self.options.window is None and (self.window is None or changed <= self.window):
             self.window = default_window(evidence)
         while self._sliding and (start := self._next_start(evidence)) is not None and start + (self.window or 0) <= t:
@@ -139,7 +140,7 @@ class MovingHorizon(FullHorizon):
         solution = self.fitting.update(horizon(anchor.start), anchor.settings, evidence, self.effort, progress, start)
         if anchor.start is None or (solution and not self._outdated(solution)):
             if self._whole.good:
-                self._whole = Fitting(self.statement)
+                self._whole = self._whole.afresh()
             return solution
         start = dict(zip(self.process.unknowns, solution.problem.values.tolist(), strict=False)) if solution else None
         whole = self._whole.update(horizon(None), self.anchors[0].settings, evidence, self.effort, progress, start)
@@ -192,7 +193,9 @@ class MovingHorizon(FullHorizon):
             return fit
         cost, warnings = fit.cost + self.anchors[-1].spent, fit.warnings
         samples = self._evidence.samples.independent + len(self.process.unknowns)
-        if 2 * cost > chi_square_limit(samples, 1e-3) and not any("does not fit" in warning for warning in warnings):
+        if 2 * cost > chi_square_limit(samples, MISFIT_CHANCE) and not any(
+            "does not fit" in warning for warning in warnings
+        ):
             warnings += (
                 f"The model does not fit the whole run within the stated noise: the cost is {cost:.4g}, where about "
                 f"{samples / 2:.0f} is expected. The error bars are therefore too narrow. Add drift, or check the sds.",

@@ -63,9 +63,8 @@ def arrival_at(solution: Solution, start: float, count: int) -> tuple[Arrival, n
     spent = float(cost[count, count]) / 2 - lowest
     if trajectory.robust:
         samples = trajectory.horizon.samples
-        spent += huber(trajectory.residuals()[samples.t <= start], samples.among(trajectory.aside)[samples.t <= start])[
-            1
-        ]
+        left = samples.t <= start
+        spent += huber(trajectory.residuals()[left], samples.among(trajectory.aside)[left])[1]
     return arrival, np.concatenate([problem.values[:count], drift]), spent
 
 

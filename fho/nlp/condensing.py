@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv, dtbtrs
 
 from fho.nlp.problem import Problem
-from fho.nlp.radau import OWN_SLOPE
+from fho.nlp.radau import SLOPES
 from fho.nlp.snapshot import twin_of
 from fho.nlp.trajectory import Trajectory
 
@@ -37,7 +37,7 @@ class Condensed:
     def __init__(self, problem: Problem, trajectory: Trajectory, own: np.ndarray, exact: bool, feasible: bool) -> None:
         self.trajectory, self.own = trajectory, own
         template, count, scale = trajectory.template, len(trajectory.walk), problem.scale[own]
-        self.z_scale = np.concatenate([trajectory.scale, scale[template.constants]])
+        self.z_scale = problem.z_scale(trajectory, own)
         values = trajectory.entering, trajectory.constants, trajectory.walk, trajectory.nodes.reshape(count, -1)
         arguments = count, *values, trajectory.data, self.z_scale, float(not feasible)
         if exact:
@@ -64,6 +64,8 @@ class Condensed:
 
     def gauss_newton(self) -> Self:
         """At the same point, without the curvature."""
+        if self._pulls is self._plain_pulls:
+            return self
         twin = twin_of(self)
         twin._pulls, twin.head = self._plain_pulls, self._plain_head
         twin._condense()
@@ -119,7 +121,7 @@ class Condensed:
     def decay(self) -> np.ndarray:
         """By element and drifting state: how many of its own time constants the element lasts."""
         own = np.array(self.trajectory.process.drifting, dtype=int) - self.trajectory.template.nx
-        return self._jacobian[:, own, own] - OWN_SLOPE
+        return self._jacobian[:, own, own] - SLOPES[-1, -1]
 
     def expand(self, step: np.ndarray, share: float = 1.0) -> np.ndarray:
         """Each element's y for a step in the unknowns, with a share of the drift's own improvement."""

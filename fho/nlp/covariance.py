@@ -12,6 +12,14 @@ RANK_TOLERANCE = 1e-11  # on the eigenvalues of the information matrix with a un
 _WITH_HIGHEST = np.vstack([HIGHEST_TERM, np.eye(DEGREE + 1)])
 
 
+def split_information(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A root of the covariance along the directions that are seen, and the directions that are not, as columns."""
+    norms = np.sqrt(np.abs(information.diagonal()) + 1)
+    eigenvalues, vectors, _ = dsyev(information / norms / norms[:, None])
+    directions, seen = vectors / norms[:, None], eigenvalues > RANK_TOLERANCE
+    return directions[:, seen] / np.sqrt(eigenvalues[seen]), directions[:, ~seen]
+
+
 class Posterior:
     """`undetermined` spans the directions that neither samples nor priors see; `covariance` covers the others.
 
@@ -25,13 +33,9 @@ class Posterior:
         information = quadratic.hessian[uncertain[:, None], uncertain]
         if excess is not None:
             information -= np.diag((excess * self.scale**2)[uncertain])
-        norms = np.sqrt(np.abs(information.diagonal()) + 1)
-        eigenvalues, vectors, _ = dsyev(information / norms / norms[:, None])
-        directions = np.zeros((size, len(uncertain)))
-        directions[uncertain] = vectors / norms[:, None]
-        seen = eigenvalues > RANK_TOLERANCE
-        self.root = directions[:, seen] / np.sqrt(eigenvalues[seen])
-        self.undetermined = directions[:, ~seen]
+        seen, unseen = split_information(information)
+        self.root, self.undetermined = np.zeros((size, seen.shape[1])), np.zeros((size, unseen.shape[1]))
+        self.root[uncertain], self.undetermined[uncertain] = seen, unseen
         if self.undetermined.size:
             self.undetermined /= np.abs(self.undetermined).max(axis=0)
         self.spreads = [Spread(part, self.root[part.own], self.undetermined[part.own]) for part in quadratic.parts]

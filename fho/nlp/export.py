@@ -8,10 +8,8 @@ import pyomo.core as pyo
 
 from fho.nlp.assembly import path_bounds
 from fho.nlp.problem import Problem
-from fho.nlp.radau import NODES, POINTS, TO_POWERS
+from fho.nlp.radau import SLOPES
 from fho.nlp.statement import ELEMENT_DATA
-
-_SLOPES = (np.arange(len(NODES)) * POINTS[:, None] ** np.maximum(np.arange(len(NODES)) - 1, 0)) @ TO_POWERS
 
 
 def to_pyomo(problem: Problem) -> pyo.ConcreteModel:
@@ -33,7 +31,7 @@ def to_pyomo(problem: Problem) -> pyo.ConcreteModel:
         variable.fixed = quantity.min == quantity.max
         m.scaling_factor[variable] = 1 / float(scale)
     _fill(m.walk.values(), trajectory.walk)
-    slopes, (lower, upper) = _SLOPES @ polynomials, path_bounds(trajectory)
+    slopes, (lower, upper) = SLOPES @ polynomials, path_bounds(trajectory)
     for e in m.elements:
         for i, name in enumerate(m.states):
             _fill((m.x[e, name, tau] for tau in m.tau), polynomials[e, :, i])

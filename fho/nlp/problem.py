@@ -54,11 +54,10 @@ class Problem:
     def restore(self, snapshot: Self) -> None:
         self.__dict__.update(snapshot.snapshot().__dict__)
 
-    def place(self, values: np.ndarray, rescale: bool = True) -> None:
+    def place(self, values: np.ndarray) -> None:
         """Set the unknowns, and with them each trajectory's initial state and constants."""
         self.values = np.minimum(np.maximum(values, self.lower), self.upper)
-        if rescale:
-            self.scale = np.maximum(np.abs(self.values), self.floor)
+        self.scale = np.maximum(np.abs(self.values), self.floor)
         self.start_cost = 0.0
         for trajectory, own in self:
             values = self.values[own]

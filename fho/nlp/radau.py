@@ -16,7 +16,7 @@ TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))  # values at the no
 POINTS_TO_POWERS = np.linalg.inv(np.vander(POINTS, increasing=True))
 WEIGHTS = POINTS_TO_POWERS.T @ (1 / np.arange(1, DEGREE + 1))  # of the quadrature on the points
 
-OWN_SLOPE = float(_POWERS @ TO_POWERS[:, -1])  # of the polynomial at τ = 1, per unit of its value there
+SLOPES = (_POWERS * POINTS[:, None] ** np.maximum(_POWERS - 1, 0)) @ TO_POWERS  # nodes → d/dτ at the points
 
 # Values at the nodes → the amplitude of the highest Chebyshev term, which is small where the element resolves them.
 HIGHEST_TERM = TO_POWERS[-1] / 2 ** (2 * DEGREE - 1)

@@ -60,7 +60,7 @@ def search(
         except SolveError as error:
             failures.append(error)
             continue
-        effort.steps += steps
+        effort.total += steps
         progress((attempt + 1) / MAX_DESCENTS)
         if np.isfinite(cost):
             cost -= sum(trajectory.strays()[1] for trajectory in problem.trajectories)
@@ -99,7 +99,7 @@ def near_guesses(solution: Solution, effort: Effort) -> Solution:
     trial.pin(pinned, problem.guess[pinned])
     trial.restart(np.where(np.isinf(solution.posterior.sds), problem.guess, problem.values))
     try:
-        effort.steps += descend(trial)[1]
+        effort.total += descend(trial)[1]
         found = solve(trial, effort)
     except SolveError:
         return solution

@@ -33,21 +33,21 @@ class Solution:
     confirmed: bool = True  # False where IPOPT failed, and this is where the steps before it came to rest
 
     @cached_property
+    def run_costs(self) -> list[float]:
+        """Each run's part of `exact_cost`, without the priors."""
+        return [trajectory.exact_cost() for trajectory in self.problem.trajectories]
+
+    @property
     def exact_cost(self) -> float:
         """The cost that is reported. It has none of the mesh's error."""
-        return self.problem.start_cost + sum(trajectory.exact_cost() for trajectory in self.problem.trajectories)
+        return self.problem.start_cost + sum(self.run_costs)
 
 
 @dataclass
 class Effort:
     """The iterations so far: IPOPT's own, and the steps that prepared its starts."""
 
-    ipopt: int = 0
-    steps: int = 0
-
-    @property
-    def total(self) -> int:
-        return self.ipopt + self.steps
+    total: int = 0
 
 
 def solve(problem: Problem, effort: Effort, continued: bool = False) -> Solution:
@@ -103,7 +103,7 @@ def _collocate(problem: Problem, effort: Effort, continued: bool, rests: list[tu
             if (descents := descents + 1) > MAX_DESCENTS:
                 raise SolveError(NO_MINIMUM)
             cost, steps = descend(problem, 1.0)
-            effort.steps += steps
+            effort.total += steps
             if not _trespasses(problem, 0.0):
                 rests.append((cost, problem.snapshot()))
             predicted = _predict(problem, effort)
@@ -115,7 +115,7 @@ def _collocate(problem: Problem, effort: Effort, continued: bool, rests: list[tu
             if continued and not descents:
                 return solution
         success, status, iterations = run_ipopt(problem, warm=solution is not None)
-        effort.ipopt += iterations
+        effort.total += iterations
         if not success and solution is not None:
             return replace(solution, confirmed=False)
         if not success:
@@ -178,7 +178,7 @@ def _newton(problem: Problem, effort: Effort) -> Quadratic | None:
         size = max(np.abs(step).max(initial=0), *(part.follow(step) for part in quadratic.parts))
         if not size < previous * (1.0 if count != 1 else 2.0):
             return None
-        effort.steps += 1
+        effort.total += 1
         scale = problem.scale
         problem.place(problem.values + step * scale)
         if size < 3e-5:

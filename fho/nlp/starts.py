@@ -153,9 +153,7 @@ def _rough_misfit(trajectory: Trajectory) -> float:
     states = trajectory.integrator.run(
         trajectory.initial, constants, horizon.schedule, horizon.start, times, scale, 1e-4
     )
-    readings = trajectory.template.measured(
-        len(times), times[:, None], states, constants, horizon.schedule.signals_at(times)[0]
-    )[0]
+    readings = trajectory.readings_at(times, states)
     with np.errstate(all="ignore"):
         residuals = (readings[np.arange(len(samples)), samples.channel] - samples.values) / samples.sd
         return trajectory.process.trust(constants) ** 2 * float(strides[kept] @ residuals**2) / 2

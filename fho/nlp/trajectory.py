@@ -215,7 +215,7 @@ class Trajectory:
         readings = self._measure(path, _TAUS)
         at_nodes = np.concatenate([readings[..., _AT_NODES], readings[..., len(_TAUS) :]], axis=2)
         cost = self.process.trust(self.constants) ** 2 * self.reduction.cost(at_nodes)
-        cost += float(np.vdot(self.walk, self.walk)) / 2 + self.outlying
+        cost += self.wandering + self.outlying
         if not np.isfinite(cost):
             raise SolveError("a measurement's expression has no finite value on the trajectory")
         misfit = np.abs(readings[..., : len(_TAUS)] @ _MISFIT.T).max(axis=2, initial=0)
@@ -234,14 +234,23 @@ class Trajectory:
         samples = self.horizon.samples
         return (self.reduction.fitted(self._measure(self.polynomials, NODES)) - samples.values) / samples.sd
 
+    @property
+    def wandering(self) -> float:
+        """The cost of the drift."""
+        return float(np.vdot(self.walk, self.walk)) / 2
+
+    def readings_at(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """What each measurement would read, a row per time."""
+        signals = self.horizon.schedule.signals_at(times)[0]
+        return self.template.measured(len(times), times[:, None], states, self.constants, signals)[0]
+
     def exact_cost(self) -> float:
         """The cost with each sample read off the integrator at its own time, and not off a polynomial."""
-        samples, cost = self.horizon.samples, float(np.vdot(self.walk, self.walk)) / 2
+        samples, cost = self.horizon.samples, self.wandering
         if not len(samples):
             return cost
         times, place = np.unique(samples.t, return_inverse=True)
-        arguments = times[:, None], self.integrate(times), self.constants, self.horizon.schedule.signals_at(times)[0]
-        readings = self.template.measured(len(times), *arguments)[0][place, samples.channel]
+        readings = self.readings_at(times, self.integrate(times))[place, samples.channel]
         residuals = (readings - samples.values) / samples.sd
         losses = (
             np.where(samples.among(self.aside), STRAY_COST, huber_loss(residuals)) if self.robust else residuals**2 / 2

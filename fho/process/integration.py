@@ -33,7 +33,7 @@ class Integrator:
         point, (t, x, constants, u) = dynamics.symbolic()
         volumes, moved = symbols("volumes", len(dynamics.events))
         self.jump = Batch([t, x, constants, u, volumes], [dynamics.jump(point, moved)])
-        self._volume = dynamics.states.index("V") if dynamics.events else dynamics.volume
+        self._volume = dynamics.volume
 
         # Time counts from the start of each smooth piece, so a late, short piece keeps its digits.
         elapsed, start, offset, span = ca.SX.sym("clock", 4).elements()

@@ -9,17 +9,17 @@ import pandas as pd
 from fho.nlp.profile import Profile
 from fho.process.formulation import Formulation
 from fho.report import figures
-from fho.report.estimate import unknowns
+from fho.report.estimate import confidence_label, unknowns
 from fho.report.findings import Findings
 from fho.report.page import fill
 from fho.report.panels import correlations
+from fho.report.units import titled
 
 
 def render(
     formulation: Formulation, summary: dict[str, Any], correlation: pd.DataFrame | None, profiles: Mapping[str, Profile]
 ) -> str:
     findings = Findings(formulation, "calibration", pd.DataFrame(), summary, pd.DataFrame(), correlation)
-    confidence = formulation.estimator.confidence
     limit = formulation.estimator.z**2 / 2
     panels = [
         _profile(name, formulation.parameters[name].unit, profile, summary["parameters"][name], limit)
@@ -33,7 +33,7 @@ def render(
         "calibrate.html",
         title=formulation.name or "Calibration",
         summary=summary,
-        confidence=f"{100 * confidence:g} %",
+        confidence=confidence_label(findings),
         unknowns=unknowns(findings),
         correlations=correlations(findings),
         profiles={"id": "profiles", "title": "Profile likelihoods", "note": note, "panels": panels},
@@ -51,5 +51,5 @@ def _profile(name: str, unit: str, profile: Profile, entry: Mapping[str, Any], l
     traces.append(figures.line(values, rises, "profile") | {"mode": "lines+markers"})
     for trace in traces:
         trace["hovertemplate"] = "%{y:.3g} at %{x:.5g}"
-    axes = figures.axis(f"{name} ({unit})" if unit else name), figures.axis("rise in cost", range=[-0.1, 2 * limit])
+    axes = figures.axis(titled(name, unit)), figures.axis("rise in cost", range=[-0.1, 2 * limit])
     return {"title": name, "note": "", "figure": figures.figure(traces, *axes)}

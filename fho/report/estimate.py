@@ -21,7 +21,7 @@ def render(findings: Findings) -> str:
         title=f.name or "State estimate",
         run=findings.run,
         summary=findings.summary,
-        confidence=_confidence(findings),
+        confidence=confidence_label(findings),
         sections=found,
         legend=legend(found),
         unknowns=unknowns(findings),
@@ -51,7 +51,7 @@ def _digits(entry: dict[str, float | None]) -> int:
     return min(max(math.ceil(math.log10(abs(value)) - math.log10(sd)) + 2, 4), 10) if value and sd else 4
 
 
-def _confidence(findings: Findings) -> str:
+def confidence_label(findings: Findings) -> str:
     return f"{100 * findings.formulation.estimator.confidence:g} %"
 
 
@@ -78,7 +78,7 @@ def overview(findings: Findings) -> "Figure":
         layout[f"xaxis{k}"] = part["layout"]["xaxis"] | ({"matches": "x"} if k > 1 else {})
         layout[f"yaxis{k}"] = part["layout"]["yaxis"]
         for kind, item in [(item["name"], item) for item in (*part["data"], *part["layout"]["shapes"])]:
-            name = f"{_confidence(findings)} band" if kind == "band" else kind
+            name = f"{confidence_label(findings)} band" if kind == "band" else kind
             item |= {"name": name, "legendgroup": kind, "showlegend": kind not in listed}
             listed.add(kind)
         traces += [trace | {"xaxis": x, "yaxis": y} for trace in part["data"]]

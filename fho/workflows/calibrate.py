@@ -169,7 +169,7 @@ def _result(problem: Problem, solution: Solution | None, run: int, case: Case, e
         fit = Fit(False, effort.total, unknowns=guesses)
         return result_of(case, METHOD, fit, unfitted_columns(process, case.evidence.schedule, times), times, case.times)
     unknowns, correlation, warnings = verdict.of_run(solution, run)
-    cost = solution.problem.trajectories[run].exact_cost()
+    cost = solution.run_costs[run]
     fit = Fit(True, effort.total, cost, None, tuple(warnings), unknowns, correlation, final_belief(solution, run))
     return result_of(case, METHOD, fit, columns_at(solution, times, run), times, case.times)
 

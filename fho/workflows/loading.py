@@ -59,11 +59,15 @@ class Case:
         return np.union1d([0.0], self.everything.samples.t)
 
 
+def held_out_names(hold_out: Iterable[str] | str | None) -> tuple[str, ...]:
+    return (hold_out,) if isinstance(hold_out, str) else tuple(hold_out or ())
+
+
 def load_case(
     source: FormulationSource, run: RunSource, hold_out: Iterable[str] | str | None = (), online: bool = False
 ) -> Case:
     formulation = formulation_for(source, run)
-    held_out = (hold_out,) if isinstance(hold_out, str) else tuple(hold_out or ())
+    held_out = held_out_names(hold_out)
     formulation.without(held_out)  # a misspelt name is refused before the files are read
     if not formulation.measurements:
         raise InputError(f"{formulation.origin}: nothing is measured. Add a [measurements.NAME] table.")

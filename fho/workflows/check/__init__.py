@@ -7,11 +7,9 @@ import numpy as np
 
 from fho.errors import InputError, SolveError
 from fho.horizon import verdict
-from fho.horizon.fitting import horizon_of
 from fho.horizon.full_horizon import FullHorizon
 from fho.nlp.descent import settle
 from fho.nlp.problem import Problem
-from fho.nlp.trajectory import Trajectory
 from fho.observers.estimator import Progress
 from fho.process.balances import Process
 from fho.process.formulation import Formulation
@@ -24,7 +22,7 @@ from fho.workflows.check.equations import balances
 from fho.workflows.check.findings import Check
 from fho.workflows.check.identifiability import identifiability
 from fho.workflows.compare.trials import Replicate
-from fho.workflows.loading import Case, FormulationSource, RunSource, load_case, load_formulation
+from fho.workflows.loading import Case, FormulationSource, RunSource, held_out_names, load_case, load_formulation
 from fho.workflows.methods import METHODS, make_estimator
 
 __all__ = ["Check", "check"]
@@ -43,7 +41,7 @@ def check(
     With no run, the samples are those of `fho.simulate`, if there is a `[simulation]`. A formulation or a file that
     cannot be read raises InputError. Whatever goes wrong later is among the result's `problems`.
     """
-    held_out = (hold_out,) if isinstance(hold_out, str) else tuple(hold_out or ())
+    held_out = held_out_names(hold_out)
     loaded, case, failure = load_formulation(formulation), None, None
     seen = loaded.without(held_out)
     with ENGINE_LOCK:
@@ -143,8 +141,7 @@ def _fitted(found: Check, case: Case, progress: Progress | None) -> Check:
         return _analysed(found, case, solution.problem, f"At the {FITTED_BY} fit, whose cost is {solution.cost:.4g}.")
     suspects = "Look at the expressions that the diagnostics name" if found.hazards else "Try other guesses and bounds"
     found = _troubled(faulted, f"The fit failed: {estimator.fitting.failure}{'' if fault else f'. {suspects}'}", True)
-    horizon = horizon_of(estimator.process, evidence.samples, evidence.schedule, end)
-    problem = Problem([Trajectory(estimator.statement, estimator.settings(evidence), horizon)])
+    problem = estimator.guessed_problem(evidence, end)
     return _analysed(found, case, problem, "At the guesses, as the fit failed.")
 
 

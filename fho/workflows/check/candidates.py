@@ -1,7 +1,6 @@
 """What a few more samples would add, for each thing that could be measured."""
 
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,10 +48,10 @@ def candidates(problem: Problem, declared: Formulation, size: np.ndarray) -> Ite
         if not (sd > 0).all() or (measurement.correlation_time and not new):
             continue
         samples = horizon.samples.followed_by(Samples(t, np.full(SAMPLES, channel), values, sd, sd))
-        wider, twin = problem.snapshot(), copy(trajectory)
+        wider = problem.snapshot()
+        twin = wider.trajectories[0]
         twin.statement, twin.process, twin.template = statement, process, template_of(statement)
         twin.extend(replace(horizon, samples=samples[np.argsort(samples.t, kind="stable")]))
-        wider.trajectories = [twin]
         try:
             yield Candidate(name, new, *informations(wider, size))
         except np.linalg.LinAlgError:

@@ -19,8 +19,8 @@ from fho.process.dynamics import Point
 from fho.process.expressions import NAME
 from fho.process.names import rate_of
 from fho.process.schedule import Schedule
+from fho.report.units import unknown_label
 from fho.workflows.check.formulas import formulas
-from fho.workflows.check.information import label
 
 RESIDUAL_TOLERANCE = 1e-4  # of a balance, relative to the size of its state
 
@@ -48,9 +48,9 @@ def model_report(problem: Problem, solved: bool) -> tuple[str, ...]:
         near = statistics.variables_near_bounds_set(m, abs_tol=1e-4, rel_tol=0)
         for name, variable in m.unknown.items():
             if variable in near:
-                quantity = process.quantities[name]
+                quantity, label = process.quantities[name], unknown_label(process.formulation, name)
                 side = "min" if variable.value - quantity.min < quantity.max - variable.value else "max"
-                lines.append(f"{label(process, name)} is at its bound, {side} = {getattr(quantity, side):g}.")
+                lines.append(f"{label} is at its bound, {side} = {getattr(quantity, side):g}.")
         violated = _states(statistics.large_residuals_set(m, RESIDUAL_TOLERANCE))
         lines.append(f"The balances of {violated} do not hold." if violated else "Every balance holds at the fit.")
     m.unknown.fix()

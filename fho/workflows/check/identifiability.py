@@ -4,10 +4,11 @@ import numpy as np
 
 from fho.nlp.problem import Problem
 from fho.process.formulation import Formulation
+from fho.report.units import unknown_label
 from fho.workflows.check.ambiguities import combinations, groups
 from fho.workflows.check.candidates import Candidate, candidates
 from fho.workflows.check.findings import Advice, Ambiguity, Unknown
-from fho.workflows.check.information import Information, informations, label, sizes_of
+from fho.workflows.check.information import Information, informations, sizes_of
 
 NOTHING_KNOWN = 100.0  # for ranking, an sd counts as at most this many times its unknown
 WORTHWHILE = 0.8  # a measurement helps an unknown if it leaves less than this share of its sd
@@ -18,8 +19,8 @@ def identifiability(
     problem: Problem, declared: Formulation
 ) -> tuple[dict[str, Unknown], tuple[Ambiguity, ...], tuple[Advice, ...]]:
     """At the problem's present values. Raises LinAlgError where a slope is not finite there."""
-    process, size = problem.trajectories[0].process, sizes_of(problem)
-    labels = [label(process, name) for name in problem.names]
+    formulation, size = problem.trajectories[0].process.formulation, sizes_of(problem)
+    labels = [unknown_label(formulation, name) for name in problem.names]
     samples, total = informations(problem, size)
     offers = list(candidates(problem, declared, size))
     unknowns = {

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from fho.nlp.condensing import Quadratic
-from fho.nlp.covariance import RANK_TOLERANCE
+from fho.nlp.covariance import split_information
 from fho.nlp.problem import Problem
-from fho.process.balances import Process
 
 
 @dataclass(frozen=True)
@@ -19,10 +18,8 @@ class Information:
 
     @cached_property
     def _split(self) -> tuple[np.ndarray, np.ndarray]:
-        norms = np.sqrt(np.abs(self.matrix.diagonal()) + 1)
-        eigenvalues, vectors = np.linalg.eigh(self.matrix / norms / norms[:, None])
-        directions, seen = vectors / norms[:, None], eigenvalues > RANK_TOLERANCE
-        return directions[:, seen] / np.sqrt(eigenvalues[seen]), np.linalg.qr(directions[:, ~seen])[0]
+        root, unseen = split_information(self.matrix)
+        return root, np.linalg.qr(unseen)[0]
 
     @property
     def covariance(self) -> np.ndarray:
@@ -55,8 +52,3 @@ def sizes_of(problem: Problem) -> np.ndarray:
             share = 1.0 if name in process.formulation.parameters else 0.1
             size[i] = max(size[i], share * trajectory.scale[process.states.index(name)])
     return size
-
-
-def label(process: Process, name: str) -> str:
-    """An unknown that changes over time is estimated at t = 0."""
-    return f"{name}(0)" if name in process.states else name

@@ -16,7 +16,7 @@ from fho.process.symbolic import ENGINE_LOCK
 from fho.report.study import Study, Trajectories
 from fho.workflows.compare.scoring import METRICS, plant_variables, rank, tiers
 from fho.workflows.compare.trials import Attempt, Replicate, Trial, lost_trial, run_trial
-from fho.workflows.loading import Case, FormulationSource, RunSource, load_case, load_formulation
+from fho.workflows.loading import Case, FormulationSource, RunSource, held_out_names, load_case, load_formulation
 from fho.workflows.methods import METHODS, make_estimator, method_class
 from fho.workflows.output import csv_text, run_folders, write_files
 from fho.workflows.parallel import check_workers, run_all
@@ -78,7 +78,7 @@ def compare(
     """
     check_workers(jobs, scheduler)
     named, loaded = _named(methods), load_formulation(formulation)
-    held_out = tuple(dict.fromkeys([hold_out] if isinstance(hold_out, str) else hold_out or ()))
+    held_out = tuple(dict.fromkeys(held_out_names(hold_out)))
     real = _listed(runs)
     if not isinstance(replicates, Integral) or not 1 <= replicates <= MAX_REPLICATES:
         raise InputError(f"replicates must be a whole number from 1 to {MAX_REPLICATES}, not {replicates!r}.")

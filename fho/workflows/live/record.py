@@ -19,10 +19,10 @@ from filelock import FileLock, Timeout
 from fho.errors import InputError
 from fho.observers.estimator import Row
 from fho.workflows.live.history import History
-from fho.workflows.output import check_folder, csv_text
+from fho.workflows.output import MONITOR_BOOKMARK, check_folder, csv_text
 
 FORMAT = 1
-STATES, BOOKMARK, CHECKPOINT, LOCK = "states.csv", "monitor.json", "checkpoint.json", "monitor.lock"
+STATES, BOOKMARK, CHECKPOINT, LOCK = "states.csv", MONITOR_BOOKMARK, "checkpoint.json", "monitor.lock"
 
 
 class RecordError(InputError):
