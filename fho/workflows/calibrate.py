@@ -104,7 +104,8 @@ def calibrate(
     estimates: dict[str, tuple[float, float | None]] = {name: (q.nominal, None) for name, q in shared.items()}
     correlation, profiles = None, {}
     if solution is not None:
-        estimates, matrix, doubts = verdict.unknowns(solution, range(len(shared)))
+        with ENGINE_LOCK:  # judging an sd may take refits
+            estimates, matrix, doubts = verdict.unknowns(solution, range(len(shared)))
         correlation, warnings = pd.DataFrame(matrix, list(shared), list(shared)), doubts + warnings
         if profile:
             work = partial(_profile, cases, shared, solution.problem.values)
