@@ -15,7 +15,8 @@ from fho.nlp.trajectory import Horizon, Trajectory
 from fho.observers.estimator import Progress
 from fho.process.balances import Process
 from fho.process.schedule import Schedule
-from fho.runs.evidence import Evidence, Samples
+from fho.runs.evidence import Evidence
+from fho.runs.samples import Samples
 
 MAX_DRIFT_EDGES = 200  # per measurement
 

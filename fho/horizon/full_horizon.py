@@ -25,7 +25,8 @@ from fho.nlp.trajectory import Trajectory
 from fho.observers.estimator import Estimator, Fit, Progress, Row
 from fho.process.formulation import Formulation
 from fho.process.uncertainty import Belief, Columns, belief_at, outputs_of
-from fho.runs.evidence import Evidence, Samples
+from fho.runs.evidence import Evidence
+from fho.runs.samples import Samples
 
 
 class FullHorizon(Estimator):

@@ -35,10 +35,12 @@ from fho.observers.estimator import Fit, Progress, Row
 from fho.process.balances import Balances, Process
 from fho.process.dynamics import Point
 from fho.process.invariants import Partition
-from fho.process.tables import Number, Positive, Quantity, Table
+from fho.process.quantities import Quantity
+from fho.process.schema import Number, Positive, Table
 from fho.process.uncertainty import Belief, Columns
-from fho.runs.evidence import Evidence, Key
+from fho.runs.evidence import Evidence
 from fho.runs.robust import STRAY_COST
+from fho.runs.samples import Key
 
 DELTA = "confidence δ"
 FALSE_ALARM = 1e-4  # with `auto`, the chance that a right model's χ² takes δ below 1

@@ -21,7 +21,7 @@ from fho.nlp.statement import Statement
 from fho.nlp.trajectory import Trajectory
 from fho.observers.estimator import Progress
 from fho.process.balances import Process
-from fho.process.tables import Quantity
+from fho.process.quantities import Quantity
 from fho.runs.evidence import Evidence
 
 

@@ -23,7 +23,7 @@ import pyomo.core as pyo
 from fho.horizon.full_horizon import FullHorizon
 from fho.nlp.statement import Settings, Statement, mutable
 from fho.observers.asymptotic import Asymptotic
-from fho.process.tables import Table
+from fho.process.schema import Table
 from fho.runs.evidence import Evidence
 
 

@@ -32,7 +32,8 @@ from fho.nlp.statement import Settings, Statement, mutable
 from fho.nlp.trajectory import Horizon
 from fho.observers.estimator import Fit, Progress, Row
 from fho.process.balances import Process
-from fho.process.tables import Positive, Quantity, Table
+from fho.process.quantities import Quantity
+from fho.process.schema import Positive, Table
 from fho.process.uncertainty import Columns
 from fho.runs.evidence import Evidence
 

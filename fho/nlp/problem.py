@@ -7,7 +7,7 @@ import numpy as np
 
 from fho.nlp.snapshot import twin_of
 from fho.nlp.trajectory import Trajectory
-from fho.process.tables import Quantity
+from fho.process.quantities import Quantity
 
 
 class Problem:

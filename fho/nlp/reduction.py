@@ -7,7 +7,7 @@ from scipy.linalg.lapack import dgeqrf
 
 from fho.nlp import mesh
 from fho.nlp.radau import DEGREE, basis
-from fho.runs.evidence import Samples
+from fho.runs.samples import Samples
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from fho.nlp.trajectory import Trajectory
 from fho.observers.asymptotic import Asymptotic, Observed
 from fho.process.balances import Process
 from fho.process.symbolic import Batch
-from fho.runs.evidence import Evidence, Samples
+from fho.runs.evidence import Evidence
+from fho.runs.samples import Samples
 
 OBSERVED_POINTS = 24
 

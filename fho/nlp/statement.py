@@ -16,7 +16,7 @@ from fho.nlp.radau import DEGREE, NODES, WEIGHTS
 from fho.process.balances import Process
 from fho.process.dynamics import Point
 from fho.process.expressions import Algebra
-from fho.process.tables import Quantity
+from fho.process.quantities import Quantity
 
 PYOMO: Algebra = {"exp": pyo.exp, "log": pyo.log, "sqrt": pyo.sqrt, "tanh": pyo.tanh, "abs": abs}
 

@@ -12,8 +12,8 @@ from fho.nlp.statement import Settings, Statement
 from fho.nlp.template import template_of
 from fho.process.integration import Forcing, integrator_of, sizes
 from fho.process.schedule import Schedule
-from fho.runs.evidence import Key, Samples
 from fho.runs.robust import STRAY_COST, huber, huber_loss, stray
+from fho.runs.samples import Key, Samples
 
 STATE_TOLERANCE = 2e-4  # of an element's polynomial, relative to the state there
 SAMPLE_TOLERANCE = 0.002  # of a measurement's polynomial, in sds of its samples

@@ -30,7 +30,8 @@ from fho.process.invariants import Partition
 from fho.process.schedule import Schedule
 from fho.process.symbolic import Batch, column, symbols
 from fho.process.uncertainty import Belief, WithCovariance
-from fho.runs.evidence import Evidence, Samples
+from fho.runs.evidence import Evidence
+from fho.runs.samples import Samples
 
 TRACER = "inert tracer"
 

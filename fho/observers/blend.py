@@ -22,9 +22,10 @@ from fho.observers.estimator import Fit, Row
 from fho.observers.recursion import Recursion
 from fho.observers.tuning import Positives, each, given
 from fho.process.formulation import Formulation
-from fho.process.tables import Number, Positive, Table
+from fho.process.schema import Number, Positive, Table
 from fho.process.uncertainty import Belief
-from fho.runs.evidence import Evidence, Samples
+from fho.runs.evidence import Evidence
+from fho.runs.samples import Samples
 
 
 class Confidence(Table):

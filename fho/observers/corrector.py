@@ -15,7 +15,8 @@ from fho.process.balances import Process
 from fho.process.formulation import Formulation
 from fho.process.symbolic import Batch, column
 from fho.process.uncertainty import Belief
-from fho.runs.evidence import Evidence, Samples
+from fho.runs.evidence import Evidence
+from fho.runs.samples import Samples
 
 LOST = 3  # samples of one measurement in a row that the estimate misses altogether
 OFTEN = 0.05  # of the sample times in the second half of a run

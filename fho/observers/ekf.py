@@ -17,10 +17,11 @@ from fho.errors import InputError, suggest
 from fho.observers.corrector import Corrected, Corrector, Misfit
 from fho.observers.estimator import Fit, Row
 from fho.process.formulation import Formulation
-from fho.process.tables import Number, Table
+from fho.process.schema import Number, Table
 from fho.process.uncertainty import Belief, WithCovariance
-from fho.runs.evidence import Evidence, Samples
+from fho.runs.evidence import Evidence
 from fho.runs.robust import HUBER
+from fho.runs.samples import Samples
 
 EXACT = 1e-3  # the sd taken for a sample with none, relative to the largest reading: with R = 0, P would collapse
 OVERCONFIDENT = 4.0  # the mean square of the standardised innovations, which is 1 for a right model

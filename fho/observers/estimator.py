@@ -9,7 +9,7 @@ import numpy as np
 
 from fho.process.balances import Process
 from fho.process.formulation import Formulation
-from fho.process.tables import Table
+from fho.process.schema import Table
 from fho.process.uncertainty import Belief, Columns
 from fho.runs.evidence import Evidence
 

@@ -18,9 +18,10 @@ from scipy.linalg import expm, schur
 from fho.observers.corrector import Corrected, Corrector, Misfit, Tangent
 from fho.observers.poles import place
 from fho.process.integration import integrator_of, sizes
-from fho.process.tables import Positive, Table
+from fho.process.schema import Positive, Table
 from fho.process.uncertainty import Belief
-from fho.runs.evidence import Evidence, Samples
+from fho.runs.evidence import Evidence
+from fho.runs.samples import Samples
 
 WEAK = 0.02  # a direction that shows less than this, relative to the strongest, is left to the model
 NOISY = 0.05  # a default τ is lengthened where the estimate would scatter by more than this share of its size

@@ -25,9 +25,10 @@ from fho.process.expressions import NUMPY
 from fho.process.formulation import Formulation
 from fho.process.invariants import stoichiometry
 from fho.process.names import rate_of
-from fho.process.tables import Table
+from fho.process.schema import Table
 from fho.process.uncertainty import Belief, Columns
-from fho.runs.evidence import NO_SAMPLES, Evidence, Samples
+from fho.runs.evidence import Evidence
+from fho.runs.samples import NO_SAMPLES, Samples
 
 CHECK = 1.5  # the factor by which the recomputed biomass may differ
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fho.runs.evidence import Evidence, Samples
+from fho.runs.evidence import Evidence
+from fho.runs.samples import Samples
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from fho.observers.estimator import Estimator, Fit, Progress, Row, stack
 from fho.process.balances import Process
 from fho.process.formulation import Formulation
 from fho.process.uncertainty import Belief, Columns, outputs_of
-from fho.runs.evidence import NO_SAMPLES, Evidence, Samples
+from fho.runs.evidence import Evidence
+from fho.runs.samples import NO_SAMPLES, Samples
 
 
 class Timed(Protocol):

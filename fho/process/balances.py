@@ -32,6 +32,7 @@ class Process(Dynamics):
         self.known = {name: q.nominal for name, q in f.parameters.items() if not q.estimated and not q.drift}
         self.signals = (*f.inputs, *(f"{name} is on" for name in self.flows))
         self.events = (*(["withdrawn"] if f.reactor.withdrawn else []), *(f"bolus of {name}" for name in self.boluses))
+        self.events += ("overflow",) * isinstance(f.reactor.overflow, str)
         self.drifting = tuple(i for i, name in enumerate(self.states) if self.quantities[name].drift)
         self.drift = np.array([self.quantities[self.states[i]].drift for i in self.drifting])
         self.volume = self.states.index("V") if f.reactor.volume else None
@@ -179,14 +180,15 @@ class Balances:
         return [self.production(name) + self.transport(name, self.values[name]) for name in self.process.states]
 
     def after(self, name: str, value: Any, volumes: Sequence[Any]) -> Any:
-        """A state after the withdrawal and then the boluses of one event."""
+        """A state after the withdrawal, then the boluses and then the overflow of one event."""
         f = self.formulation
         if name in f.parameters or not self.process.events:
             return value
         withdrawn, *added = volumes if f.reactor.withdrawn else [0.0, *volumes]
+        spilt = added.pop() if isinstance(f.reactor.overflow, str) else sum(added) if f.reactor.overflow else 0.0
         volume = self.values["V"] - withdrawn + sum(added)
         if name == "V":
-            return volume
+            return volume - spilt
         compositions = [self.value(f.feeds[feed].composition.get(name)) for feed in self.process.boluses]
         return value + sum(part * (fed - value) for part, fed in zip(added, compositions, strict=True)) / volume
 

@@ -11,7 +11,8 @@ from pydantic import PrivateAttr
 from fho.errors import InputError, suggest
 from fho.process.names import check_names, check_sizes
 from fho.process.overlays import merge, plain, read_toml
-from fho.process.tables import Quantity, Tables
+from fho.process.quantities import Quantity
+from fho.process.tables import Tables
 
 
 class Formulation(Tables):

@@ -47,6 +47,7 @@ def check_names(tables: Tables) -> None:
         for name in tables.simulation.every.keys() - tables.measurements.keys():
             raise InputError(f'simulation.every: "{name}" is no measurement. {suggest(name, tables.measurements)}')
     events = [name for name in (tables.reactor.withdrawn, *(feed.bolus for feed in tables.feeds.values())) if name]
+    events += [tables.reactor.overflow] if isinstance(tables.reactor.overflow, str) else []
     for name in tables.simulation.events.keys() - events:
         raise InputError(f'simulation.events: "{name}" is no withdrawal or bolus column. {suggest(name, events)}')
     _check_columns(tables)

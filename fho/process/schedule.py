@@ -8,7 +8,7 @@ import numpy as np
 
 from fho.errors import InputError
 from fho.process.formulation import Formulation
-from fho.process.tables import Feed, Input
+from fho.process.sources import Feed, Input
 
 Readings = tuple[np.ndarray, np.ndarray]  # times in order, and values
 NO_READINGS: Readings = (np.empty(0), np.empty(0))
@@ -79,6 +79,7 @@ def event_columns(formulation: Formulation) -> dict[str, str]:
     """The column of each entry of `Process.events`, by the key that names it."""
     columns = {"reactor.withdrawn": formulation.reactor.withdrawn}
     columns |= {f"feeds.{name}.bolus": feed.bolus for name, feed in formulation.feeds.items()}
+    columns["reactor.overflow"] = overflow if isinstance(overflow := formulation.reactor.overflow, str) else None
     return {key: name for key, name in columns.items() if name}
 
 

@@ -21,8 +21,8 @@ from fho.nlp.profile import profile as profile_of
 from fho.nlp.solve import Effort, Solution, solve
 from fho.observers.estimator import Fit, Progress
 from fho.process.formulation import Formulation
+from fho.process.quantities import Quantity
 from fho.process.symbolic import ENGINE_LOCK
-from fho.process.tables import Quantity
 from fho.workflows.calibrated import calibrated, toml_text
 from fho.workflows.estimate import drawn_times, result_of
 from fho.workflows.loading import Case, FormulationSource, RunSource, load_case, load_formulation

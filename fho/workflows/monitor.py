@@ -13,8 +13,9 @@ from fho.errors import InputError, suggest
 from fho.observers.estimator import Row, stack
 from fho.process.schedule import schedule_columns
 from fho.process.symbolic import ENGINE_LOCK
-from fho.runs.evidence import Evidence, weigh
+from fho.runs.evidence import Evidence
 from fho.runs.run import Series
+from fho.runs.samples import weigh
 from fho.workflows.loading import FormulationSource, load_formulation
 from fho.workflows.methods import make_estimator
 from fho.workflows.online import Tracker

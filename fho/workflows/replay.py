@@ -8,7 +8,8 @@ from typing import get_args
 
 from fho.errors import InputError
 from fho.process.overlays import read_toml
-from fho.process.tables import Data, Tables
+from fho.process.sources import Data
+from fho.process.tables import Tables
 from fho.runs.decoding import check_encoding
 from fho.runs.headers import TIME_UNITS
 from fho.runs.playback import Append, Save, playback

@@ -14,7 +14,7 @@ from fho.process.expressions import NUMPY, parse
 from fho.process.formulation import Formulation
 from fho.process.invariants import sensors
 from fho.process.tables import Measurement
-from fho.runs.evidence import Samples
+from fho.runs.samples import Samples
 from fho.workflows.check.information import Information, informations
 
 SAMPLES = 10

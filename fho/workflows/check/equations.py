@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from fho.process.expressions import Expression
 from fho.process.formulation import Formulation
-from fho.process.tables import Feed
+from fho.process.sources import Feed
 
 
 def balances(f: Formulation) -> tuple[str, ...]:

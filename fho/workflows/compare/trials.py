@@ -8,8 +8,8 @@ import pandas as pd
 
 from fho.errors import InputError, SolveError
 from fho.process.formulation import Formulation
+from fho.process.sources import Data
 from fho.process.symbolic import ENGINE_LOCK
-from fho.process.tables import Data
 from fho.report.framing import outline
 from fho.report.study import Curve
 from fho.workflows.compare.scoring import METRICS, against_samples, against_truth, score
