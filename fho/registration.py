@@ -10,7 +10,7 @@ _FACTORY = "pyomo.opt.base.solvers"
 
 
 def _make_solver(**arguments: Any) -> Any:
-    from fho.nlp.pyomo_solver import FhoIpopt
+    from fho.workflows.pyomo_solver import FhoIpopt
 
     return FhoIpopt(**arguments)
 
