@@ -1,11 +1,13 @@
 import json
 import os
+import random
 import shutil
 import socket
 import subprocess
 import sys
+import threading
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import pandas as pd
@@ -85,10 +87,12 @@ def test_a_scheduler_that_does_not_answer_is_bad_input(monkeypatch, listening):
 
 
 @contextmanager
-def dask(folder, *arguments):
+def dask(folder, *arguments, **environment):
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     command = [sys.executable, "-m", "dask", *arguments, *local]
-    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        command, cwd=folder, env=os.environ | environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
     try:
         yield process
     finally:
@@ -131,3 +135,64 @@ def test_a_dask_cluster_gives_the_same_results_without_the_files(tmp_path, monke
     pd.testing.assert_frame_equal(study.scores.drop(columns="seconds"), here.scores.drop(columns="seconds"))
     for result, run in zip(results, runs, strict=True):
         pd.testing.assert_frame_equal(result.states, fho.estimate("monod.toml", run, "asymptotic").states)
+
+
+@pytest.fixture
+def scheduler(tmp_path):
+    with dask(tmp_path, "scheduler", "--port", "0", "--scheduler-file", "scheduler.json"):
+        yield address_in(tmp_path / "scheduler.json")
+
+
+@contextmanager
+def slow_link(address, rate):
+    """The address of a relay that passes on `rate` bytes a second."""
+
+    def pump(source, sink):
+        with suppress(OSError), sink:
+            while chunk := source.recv(16384):
+                time.sleep(len(chunk) / rate)
+                sink.sendall(chunk)
+
+    def relay():
+        with suppress(OSError):
+            while True:
+                near, far = server.accept()[0], socket.create_connection(("127.0.0.1", int(address.split(":")[-1])))
+                for ends in ((near, far), (far, near)):
+                    threading.Thread(target=pump, args=ends, daemon=True).start()
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=relay, daemon=True).start()
+        yield f"tcp://127.0.0.1:{server.getsockname()[1]}"
+
+
+def test_a_slow_download_ends_and_so_does_the_wait_for_a_lost_result(tmp_path, scheduler, monkeypatch):
+    from fho.workflows.cluster import Cluster
+
+    with dask(tmp_path, "worker", scheduler, "--no-nanny") as worker, slow_link(scheduler, 750_000) as address:
+        outcomes = run_all(lambda seed: random.Random(seed).randbytes(1_000_000), [1], scheduler=address)
+        assert outcomes == [random.Random(1).randbytes(1_000_000)]
+        with closing(Cluster(scheduler)) as cluster:
+            ticket = cluster.submit(int)
+            assert ticket.exception() is None
+            worker.kill()
+            worker.wait()
+            monkeypatch.setattr("fho.workflows.cluster.DESERTED", 0.1)
+            with pytest.raises(fho.InputError, match="no workers"):
+                cluster.collect(ticket)
+
+
+def test_a_worker_is_refused_if_its_code_differs_though_its_version_does_not(tmp_path, scheduler):
+    copy = shutil.copytree(Path(fho.__file__).parent, tmp_path / "fho", ignore=shutil.ignore_patterns("__pycache__"))
+    module, mark = copy / "errors.py", tmp_path / "ran"
+    source = module.read_text(encoding="utf-8")
+    worker = "worker", scheduler, "--no-nanny"
+
+    module.write_text(source + "CHANGED = True\n", encoding="utf-8")
+    with dask(tmp_path, *worker, PYTHONPATH=str(tmp_path)):
+        for _ in range(2):  # mending its files does not change what a worker has loaded
+            with pytest.raises(fho.InputError, match=r"worker at tcp://127.0.0.1:\d+ runs fho .* restart"):
+                run_all(Path.touch, [mark], scheduler=scheduler)
+            module.write_text(source, encoding="utf-8", newline="\r\n")
+    assert not mark.exists()
+    with dask(tmp_path, *worker, PYTHONPATH=str(tmp_path)):  # neither the place nor the line ends count
+        assert run_all(lambda _: sys.modules["fho"].__file__, [0], scheduler=scheduler) == [str(copy / "__init__.py")]
