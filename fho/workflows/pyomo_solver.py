@@ -36,7 +36,7 @@ _IDLE_KEYWORDS = (
     *("keepfiles", "solnfile", "suffixes", "use_signal_handling", "symbolic_solver_labels", "file_determinism"),
     *("skip_trivial_constraints", "show_section_timing", "export_defined_variables", "row_order", "column_order"),
 )
-_DEFAULTS = {
+_DEFAULTS: dict[str, Any] = {
     "print_level": 5,
     "honor_original_bounds": "yes",
     "mumps_permuting_scaling": 0,  # with its own default, MUMPS can hang in a factorisation, beyond any time limit
