@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from fho.workflows.check import check
     from fho.workflows.compare import compare
     from fho.workflows.estimate import estimate
-    from fho.workflows.loading import load_formulation
+    from fho.workflows.loading import find_runs, load_formulation
     from fho.workflows.monitor import Monitor
     from fho.workflows.result import Result
     from fho.workflows.simulate import simulate
@@ -32,6 +32,7 @@ __all__ = [
     "check",
     "compare",
     "estimate",
+    "find_runs",
     "load_formulation",
     "simulate",
 ]
@@ -40,6 +41,7 @@ _HOMES = {
     "Formulation": "process.formulation",
     "Monitor": "workflows.monitor",
     "Result": "workflows.result",
+    "find_runs": "workflows.loading",
     "load_formulation": "workflows.loading",
 }
 

@@ -9,6 +9,7 @@ from fho.cli.terminal import progress_bar, say, show_table, warn
 def calibrate(
     formulation: options.FormulationPath,
     runs: options.RunPaths,
+    only: options.RunNames = None,
     hold_out: options.HoldOut = None,
     profile: Annotated[bool, Option("--profile", help="Add profile-likelihood intervals.")] = False,
     no_report: options.NoReport = False,
@@ -19,16 +20,19 @@ def calibrate(
 ) -> None:
     """Fit shared parameters to many runs: calibrated.toml, ready for the next batch."""
     from fho.workflows.calibrate import calibrate as run
+    from fho.workflows.loading import find_runs
     from fho.workflows.output import check_results_folder
+    from fho.workflows.run_table import check_table
 
-    loaded = options.load(formulation, settings)
+    loaded = options.load(formulation, settings, quiet=True)
     check_results_folder(out)
+    check_table(out)
     with progress_bar("Calibrating") as progress:
-        calibration = run(loaded, runs, hold_out, profile, jobs, scheduler, progress)
+        calibration = run(loaded, find_runs(loaded, runs, only), hold_out, profile, jobs, scheduler, progress)
     calibration.save(out, report=not no_report)
     summary = calibration.summary
     outcome = f"converged, cost {summary['cost']:.4g}" if summary["converged"] else "FAILED"
-    say(f"{len(runs)} run{'s' * (len(runs) > 1)}: {outcome}")
+    say(f"{len(calibration.runs)} run{'s' * (len(calibration.runs) > 1)}: {outcome}")
     keys = ["value", "sd", "lower", "upper", *["profile_lower", "profile_upper"] * profile]
     entries = [(name, name, entry) for name, entry in summary["parameters"].items()]
     entries += [(f"{x} in {run}", x, e) for run, own in summary["runs"].items() for x, e in own["parameters"].items()]

@@ -12,15 +12,17 @@ def check(
     run: Annotated[
         Path | None, Argument(metavar="[RUN]", help="A table, or a folder of tables. Default: the [simulation].")
     ] = None,
+    only: options.RunNames = None,
     hold_out: options.HoldOut = None,
     settings: options.Settings = None,
 ) -> None:
     """Show how the files are read, the balances, the methods that apply, and what the samples can determine."""
     from fho.workflows.check import check
+    from fho.workflows.loading import find_runs
 
-    loaded = options.load(formulation, settings)
+    loaded = options.load(formulation, settings, quiet=True)
     with progress_bar("Checking") as progress:
-        found = check(loaded, run, hold_out, progress)
+        found = check(loaded, find_runs(loaded, run or [], only) or None, hold_out, progress)
     say(str(found))
     if found.converged is False:
         raise Exit(1)

@@ -15,6 +15,7 @@ def compare(
     runs: Annotated[
         list[Path] | None, Argument(metavar="[RUN...]", help="Real runs. Default: simulate the [plant].")
     ] = None,
+    only: options.RunNames = None,
     methods: Annotated[list[str] | None, Option(metavar="A,B", help="The methods. Default: all that apply.")] = None,
     hold_out: options.HoldOut = None,
     replicates: Annotated[int, Option(metavar="N", min=1, help="How many noise draws of the [plant].")] = 1,
@@ -28,12 +29,14 @@ def compare(
 ) -> None:
     """Score and rank methods: scores.csv, ranking.csv and report.html."""
     from fho.workflows.compare import compare as run
+    from fho.workflows.loading import find_runs
     from fho.workflows.output import check_folder
 
-    loaded, named = options.load(formulation, settings), ",".join(methods) if methods else None
+    loaded, named = options.load(formulation, settings, quiet=True), ",".join(methods) if methods else None
     check_folder(out)
     with progress_bar("Comparing") as progress:
-        comparison = run(loaded, runs, named, hold_out, replicates, seed, jobs, scheduler, online, progress)
+        real = find_runs(loaded, runs or [], only)
+        comparison = run(loaded, real, named, hold_out, replicates, seed, jobs, scheduler, online, progress)
     comparison.save(out, report=not no_report)
     _show(comparison)
     say(f"Results are in {out}.")

@@ -11,6 +11,10 @@ if TYPE_CHECKING:
 FormulationPath = Annotated[Path, Argument(metavar="FORMULATION", help="The TOML file of the process.")]
 RunPath = Annotated[Path, Argument(metavar="RUN", help="A table, or a folder of tables.")]
 RunPaths = Annotated[list[Path], Argument(metavar="RUN...", help="Tables, or folders of tables.")]
+RunNames = Annotated[
+    list[str] | None, Option("--run", metavar="NAME", help="Only this run of those in the files. B* is a pattern.")
+]
+OneRun = Annotated[str | None, Option("--run", metavar="NAME", help="Which of the runs in the files.")]
 Method = Annotated[str | None, Option(metavar="M", help="The method. Default: the formulation's, or full-horizon.")]
 HoldOut = Annotated[list[str] | None, Option(metavar="NAME", help="Keep a measurement back, and score against it.")]
 Settings = Annotated[
@@ -25,8 +29,12 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Send the work 
 OUT = Path("out")
 
 
-def load(path: Path, settings: list[str] | None) -> "Formulation":
+def load(path: Path, settings: list[str] | None, quiet: bool = False) -> "Formulation":
+    """A command whose results carry the formulation's warnings loads it `quiet`."""
+    from fho.cli.terminal import warn
     from fho.process.overlays import parse_setting
     from fho.workflows.loading import load_formulation
 
-    return load_formulation(path, *map(parse_setting, settings or []))
+    formulation = load_formulation(path, *map(parse_setting, settings or []))
+    warn([] if quiet else formulation.warnings)
+    return formulation

@@ -11,8 +11,10 @@ from pydantic import PrivateAttr
 from fho.errors import InputError, suggest
 from fho.process.names import check_names, check_sizes
 from fho.process.overlays import merge, plain, read_toml
+from fho.process.placeholder import fill_in
 from fho.process.quantities import Quantity
 from fho.process.tables import Tables
+from fho.process.unused import unused_names
 
 
 class Formulation(Tables):
@@ -21,6 +23,7 @@ class Formulation(Tables):
     _origin: str = PrivateAttr("formulation")
     _base: dict[str, Any] = PrivateAttr(default_factory=dict)
     _overlays: tuple[dict[str, Any], ...] = PrivateAttr(())
+    _written: dict[str, Any] = PrivateAttr(default_factory=dict)  # the file itself, with no overlay of any kind
 
     @classmethod
     def load(cls, source: str | PathLike[str] | Mapping[str, Any], *overlays: Mapping[str, Any]) -> Self:
@@ -43,6 +46,12 @@ class Formulation(Tables):
         except InputError as error:
             raise InputError(f"{origin}{' with its overlay' if any(layers) else ''}: {error}") from None
         formulation._origin, formulation._base, formulation._overlays = origin, base, layers
+        formulation._written = base
+        return formulation
+
+    def _relayered(self, origin: str, base: dict[str, Any], overlays: Iterable[Mapping[str, Any]]) -> Self:
+        formulation = self._layered(origin, base, overlays)
+        formulation._written = self._written
         return formulation
 
     @property
@@ -59,15 +68,28 @@ class Formulation(Tables):
         """The initial species, the initial volume and the parameters."""
         return {**self.species, **({"V": self.reactor.volume} if self.reactor.volume else {}), **self.parameters}
 
+    @property
+    def warnings(self) -> list[str]:
+        """Of names that seem misspelt."""
+        return unused_names(self.content, self._written)
+
     def overlaid(self, *overlays: Mapping[str, Any]) -> Self:
-        return self._layered(self._origin, self._base, (*self._overlays, *overlays))
+        return self._relayered(self._origin, self._base, (*self._overlays, *overlays))
 
     def for_run(self, folder: Path) -> Self:
         """With the folder's run.toml merged in, below the user's own overlays."""
         path = folder / "run.toml"
         if not path.is_file():
             return self
-        return self._layered(f"{self._origin} with {path}", merge(self._base, read_toml(path)), self._overlays)
+        return self._relayered(f"{self._origin} with {path}", merge(self._base, read_toml(path)), self._overlays)
+
+    def named(self, run: str) -> Self:
+        """As it is for one of several runs: with `{run}` filled in, and `[runs.NAME]` below the user's own overlays."""
+        listed = run if run in self.runs else next((x for x in self.runs if x.casefold() == run.casefold()), None)
+        origin = self._origin if listed is None else f"{self._origin} with its [runs.{listed}]"
+        layers = merge(self._base, {} if listed is None else self.runs[listed]), *self._overlays
+        base, *overlays = (fill_in(layer, run) for layer in layers)
+        return self._relayered(origin, base, overlays)
 
     def true_process(self) -> Self:
         """With `[plant]` merged in."""

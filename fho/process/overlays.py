@@ -1,6 +1,7 @@
 """Reading TOML, and merging overlays over it."""
 
 import codecs
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,7 +13,13 @@ from fho.errors import InputError
 
 MAX_BYTES = 5_000_000
 _REPLACES = {"value": ("guess",), "guess": ("value",), "column": ("times", "values"), "times": ("column",)}
-_NAMED_ENTRIES = ("species", "parameters", "definitions", "stoichiometry", "composition", "inlet", "exchange", "where")
+_NAMED_ENTRIES = {"species", "parameters", "definitions", "stoichiometry", "composition", "inlet", "exchange"}
+_NAMED_ENTRIES |= {"where", "runs"}
+# Strings and comments, which stay as they are, or else a space that a word processor or a web page has put in.
+_ODD_SPACE = re.compile(
+    r"""("{3}(?:\\.|[^\\])*?"{3}|'{3}.*?'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*)|([\u200b\ufeff])|[^\S \t\n]""",
+    re.DOTALL,
+)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -25,7 +32,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: over the limit of {MAX_BYTES // 10**6} MB for a formulation. Is it the right file?")
     try:
         utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(raw.decode("utf-16" if utf16 else "utf-8-sig"))
+        return _parse(raw.decode("utf-16" if utf16 else "utf-8-sig"))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.") from None
@@ -33,6 +40,14 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: its brackets are nested too deep to be a formulation.") from None
     except ValueError as error:
         raise InputError(f"{path}: not valid TOML: {error}.") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(_ODD_SPACE.sub(lambda found: found[1] or ("" if found[2] else " "), text))
 
 
 def plain(content: Any) -> Any:
@@ -58,7 +73,7 @@ def parse_setting(setting: str) -> dict[str, Any]:
     """The overlay of one `KEY=VALUE`, whose value is TOML or else a string."""
     key, equals, text = setting.partition("=")
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
+        value = _parse(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         value = text.strip()
     try:

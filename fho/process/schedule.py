@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fho.errors import InputError
+from fho.process.expressions import Node
 from fho.process.formulation import Formulation
 from fho.process.sources import Feed, Input
 
@@ -84,21 +85,55 @@ def event_columns(formulation: Formulation) -> dict[str, str]:
 
 
 def schedule_columns(formulation: Formulation) -> dict[str, str]:
-    """Every column that the schedule reads, by the key that names it."""
-    inputs = {f"inputs.{name}.column": entry.column for name, entry in formulation.inputs.items() if entry.column}
+    """Every series that the schedule reads, by the key that names it."""
+    inputs = {f"inputs.{name}.column": entry.series for name, entry in formulation.inputs.items() if entry.column}
     return inputs | event_columns(formulation)
 
 
 def make_schedule(formulation: Formulation, columns: Mapping[str, Readings]) -> Schedule:
     """A column that has no readings gives no events, or an input of 0."""
-    signals = [_input(name, entry, columns) for name, entry in formulation.inputs.items()]
+    before = values_before(formulation)
+    signals = [_input(name, entry, columns, before[name]) for name, entry in formulation.inputs.items()]
     signals += [_switch(feed) for feed in formulation.feeds.values() if feed.flow is not None]
     moved = [_volumes(key, name, *columns.get(name, NO_READINGS)) for key, name in event_columns(formulation).items()]
+    moved = [(t, _scaled(formulation, key, x)) for key, (t, x) in zip(event_columns(formulation), moved, strict=True)]
     times = np.unique(np.concatenate([[], *(t for t, _ in moved)]))
     volumes = np.zeros((len(times), len(moved)))
     for i, (t, amounts) in enumerate(moved):
         np.add.at(volumes[:, i], times.searchsorted(t), amounts)
     return Schedule(tuple(signals), times, volumes)
+
+
+def values_before(formulation: Formulation) -> dict[str, float | None]:
+    """Each input's value until its first reading, or None where that reading reaches back.
+
+    A pump that is not logged yet is not running yet; a temperature is there all along.
+    """
+    f = formulation
+    flows = [f.reactor.outflow, f.reactor.dilution, *(feed.flow for feed in f.feeds.values())]
+    pending = [name for flow in flows if flow is not None for name in _factors(flow.tree)]
+    pumps = set()
+    while pending:
+        if (name := pending.pop()) not in pumps:
+            pumps.add(name)
+            pending += _factors(f.definitions[name].tree) if name in f.definitions else []
+    return {name: 0.0 if x.before is None and name in pumps else x.before for name, x in f.inputs.items()}
+
+
+def _factors(tree: Node) -> list[str]:
+    """The names that a flow is made of. A divisor or an exponent, such as a density, only modifies it."""
+    if not isinstance(tree, tuple):
+        return [tree] if isinstance(tree, str) else []
+    if tree[0] in ("sum", "product"):
+        return [name for sign, operand in tree[1:] if sign != "/" for name in _factors(operand)]
+    return [name for operand in tree[1:] for name in _factors(operand)] if tree[0] in ("min", "max", "abs") else []
+
+
+def _scaled(formulation: Formulation, key: str, volumes: np.ndarray) -> np.ndarray:
+    if key.startswith("reactor."):
+        return formulation.reactor.withdrawn_scale * volumes
+    feed = formulation.feeds[key.removeprefix("feeds.").removesuffix(".bolus")]
+    return feed.bolus_scale * (volumes if feed.bolus_volume is None else np.full(len(volumes), feed.bolus_volume))
 
 
 def _volumes(key: str, name: str, t: np.ndarray, volumes: np.ndarray) -> Readings:
@@ -115,19 +150,31 @@ def _switch(feed: Feed) -> Signal:
     return Signal.steps([-1.0, start, max(feed.end, start)], [0.0, 1.0, 0.0])
 
 
-def _input(name: str, entry: Input, columns: Mapping[str, Readings]) -> Signal:
-    t, values = columns.get(entry.column, NO_READINGS) if entry.column else map(np.array, (entry.times, entry.values))
+def _input(name: str, entry: Input, columns: Mapping[str, Readings], before: float | None) -> Signal:
+    t, values = columns.get(entry.series, NO_READINGS) if entry.column else map(np.array, (entry.times, entry.values))
     if len(t) < (2 if entry.cumulative else 1):
-        return Signal.steps([0.0], [0.0])
-    t, group = np.unique(t, return_inverse=True)
-    values = np.bincount(group, values) / np.bincount(group)
+        return Signal.steps([0.0], [before or 0.0])
     if entry.cumulative:
-        rises = np.diff(values)
-        for k in np.flatnonzero((rises < -0.5 * np.maximum.accumulate(np.abs(rises))) & (values[1:] < values[:-1] / 2)):
-            if (rises[:k] >= 0).all() and values[k] > values[0] >= 0:
-                raise InputError(
-                    f"inputs.{name}: the totaliser falls from {values[k]:g} to {values[k + 1]:g} at t = {t[k + 1]:g}. "
-                    f"If it was reset, add {values[k]:g} to the later readings."
-                )
-        return Signal.steps(np.r_[t[0] - 1, t[:-1]], np.r_[0.0, entry.scale * rises / np.diff(t)])
-    return (Signal.through if entry.hold == "linear" else Signal.steps)(t, entry.scale * values)
+        return _rate(name, t, values, entry.scale, before or 0.0)
+    # Two rows at one time are the old and the new value of a step.
+    knots, first, count = np.unique(t, return_index=True, return_counts=True)
+    old, new = entry.scale * values[first], entry.scale * values[first + count - 1]
+    slopes = np.append((old[1:] - new[:-1]) / np.diff(knots), 0.0) if entry.hold == "linear" else np.zeros(len(knots))
+    before = old[0] if before is None else before
+    if knots[0] <= 0 or before == new[0]:
+        return Signal(knots, new, slopes)
+    return Signal(np.r_[-1.0, knots], np.r_[before, new], np.r_[0.0, slopes])
+
+
+def _rate(name: str, t: np.ndarray, totals: np.ndarray, scale: float, before: float) -> Signal:
+    """The slope of a totaliser."""
+    t, group = np.unique(t, return_inverse=True)
+    values = np.bincount(group, totals) / np.bincount(group)
+    rises = np.diff(values)
+    for k in np.flatnonzero((rises < -0.5 * np.maximum.accumulate(np.abs(rises))) & (values[1:] < values[:-1] / 2)):
+        if (rises[:k] >= 0).all() and values[k] > values[0] >= 0:
+            raise InputError(
+                f"inputs.{name}: the totaliser falls from {values[k]:g} to {values[k + 1]:g} at t = {t[k + 1]:g}. "
+                f"If it was reset, add {values[k]:g} to the later readings."
+            )
+    return Signal.steps(np.r_[t[0] - 1, t[:-1]], np.r_[before, scale * rises / np.diff(t)])

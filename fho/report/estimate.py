@@ -13,13 +13,16 @@ if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
 
-def render(findings: Findings) -> str:
-    """report.html."""
+def render(findings: Findings, among: tuple[str, str] | None = None) -> str:
+    """report.html. For one of many runs, `among` has the addresses of their plotting library and their overview."""
+    library, all_runs = among or (None, None)
     f, found = findings.formulation, sections(findings)
     return fill(
         "estimate.html",
         title=f.name or "State estimate",
         run=findings.run,
+        library=library,
+        all_runs=all_runs,
         summary=findings.summary,
         confidence=confidence_label(findings),
         sections=found,

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta, timezone
+from functools import partial
 
 import numpy as np
 
@@ -12,9 +13,13 @@ from fho.runs.extracts import Extract, abridged
 from fho.runs.headers import TIME_UNITS
 from fho.runs.run import Request
 from fho.runs.stamps import DAY, EPOCH, NONE, Stamps, microseconds
+from fho.runs.table import cell_place
+from fho.runs.window import Window, find_window, unit_doubts
+from fho.runs.zones import clock_change, localise, zone_offsets
 
 _CONTINUOUS = 20 * DAY  # swapping day and month puts neighbouring days at least 28 days apart
 _SUSPECT = 60 * DAY
+_FIRST_YEAR = microseconds(datetime(1901, 1, 1))  # of a spreadsheet's calendar, where durations end up as dates
 
 
 @dataclass(frozen=True)
@@ -26,21 +31,27 @@ class Clock:
     start: datetime | None = None
     faults: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    window: Window = field(default_factory=Window)
 
 
 def align(extracts: Sequence[Extract], request: Request, growing: bool = False) -> Clock:
     """With `growing`, more rows are to come, so one day's dates are not taken as the whole run."""
     stamps = {k: e.times for k, e in enumerate(extracts) if isinstance(e.times, Stamps) and len(e.rows)}
-    orders = _settle(stamps, extracts, request)
-    undated = not orders and not growing and request.start is None and _on_one_day(list(stamps.values()))
+    anchor = next((x for x in (request.start, request.since, request.until) if isinstance(x, datetime)), None)
+    orders = _settle(stamps, extracts, replace(request, start=anchor))
+    undated = not orders and not growing and anchor is None and _on_one_day(list(stamps.values()))
     if undated:
         orders = dict.fromkeys(stamps, (True, "one day, whichever it is"))
     walls = {k: _reading(stamps[k], day_first) for k, (day_first, _) in sorted(orders.items())}
     faults = [fault for k in stamps for fault in _date_faults(extracts[k], walls.get(k), orders.get(k))]
-    zone = _zone(request.start, [(walls[k], stamps[k].offset) for k in walls])
+    warnings = []
+    for k, wall in walls.items():
+        stamps[k], doubts = _zoned(extracts[k], stamps[k], wall, request.timezone)
+        warnings += doubts
+    start = localise(request.start, request.timezone) if request.start else None
+    zone = _zone(start, [(walls[k], stamps[k].offset) for k in walls])
     local = {k: _in_zone(wall, stamps[k].offset, zone) for k, wall in walls.items()}
     known = np.concatenate([np.empty(0, dtype=np.int64), *(times[times != NONE] for times in local.values())])
-    start = request.start
     if start is None and len(known):
         start = EPOCH + timedelta(microseconds=int(known.min()))
         start = start if zone is None else start.replace(tzinfo=timezone(timedelta(microseconds=zone)))
@@ -48,9 +59,37 @@ def align(extracts: Sequence[Extract], request: Request, growing: bool = False) 
     for k, times in local.items():
         if start is not None:
             t[k][times != NONE] = (times[times != NONE] - microseconds(start)) / TIME_UNITS[request.time_unit]
-    warnings = _doubts(extracts, stamps, known, request, zone)
+    warnings += _doubts(extracts, stamps, known, request, zone)
     notes = [orders[k][1] if k in orders else "" for k in range(len(extracts))]
-    return Clock(t, notes, None if undated else start, faults, warnings)
+    window = find_window(extracts, start, zone, request)
+    if request.since is not None:
+        t, start = [window.shifted(times) for times in t], start and start + timedelta(microseconds=window.origin)
+    refusals, doubts = unit_doubts(extracts, t, window, request)
+    faults += [*window.faults, *refusals]
+    return Clock(t, notes, None if undated else start, faults, warnings + doubts, window)
+
+
+def _zoned(extract: Extract, stamps: Stamps, wall: np.ndarray, zone: str | None) -> tuple[Stamps, list[str]]:
+    """With the offsets of `[data] timezone` where they have none, and a warning where one is in doubt."""
+    plain = np.flatnonzero((wall != NONE) & (stamps.offset == NONE))
+    if len(plain) and (wall[plain] < _FIRST_YEAR).all():
+        doubts = {0: "was read as a date. If it is elapsed time, save the column as [h]:mm or as hours."}
+    elif zone is None:
+        doubts = dict.fromkeys(
+            clock_change(wall[plain]),
+            "comes where the clocks change for summer or winter, and was taken at face value, so later times are an "
+            'hour out. Name the zone under [data], as in timezone = "Europe/Berlin", or "UTC" if the clock stayed.',
+        )
+    else:
+        offset = stamps.offset.copy()
+        offset[plain], doubts = zone_offsets(wall[plain], zone)
+        stamps = replace(stamps, offset=offset)
+    return stamps, [f"{_cell(extract, int(plain[i]))} {cause}" for i, cause in doubts.items()]
+
+
+def _cell(extract: Extract, i: int) -> str:
+    place = cell_place(extract.name, extract.rows[i], extract.time_header, extract.across)
+    return f"{place}: {quoted(extract.time_cells[i])}"
 
 
 def _reading(stamps: Stamps, day_first: bool) -> np.ndarray:
@@ -110,9 +149,7 @@ def _on_one_day(tables: list[Stamps]) -> bool:
 
 
 def _date_faults(extract: Extract, wall: np.ndarray | None, order: tuple[bool, str] | None) -> list[str]:
-    def cell(i: int) -> str:
-        return f"{extract.name}, row {extract.rows[i]}, column {extract.time_header}: {quoted(extract.time_cells[i])}"
-
+    cell = partial(_cell, extract)
     assert isinstance(extract.times, Stamps)
     if wall is None or order is None:
         first = int(np.argmax(extract.times.day_first != extract.times.month_first))
@@ -146,7 +183,7 @@ def _doubts(
     if zone is not None and plain and any((found.offset != NONE).any() for found in stamps.values()):
         warnings.append(
             f"{', '.join(plain)}: stamps with no zone were read as {timezone(timedelta(microseconds=zone))}. "
-            "If that is wrong, give start their offset under [data], as in 2024-11-24T10:06:00+01:00."
+            'If that is wrong, name their zone under [data], as in timezone = "Europe/Berlin".'
         )
     elapsed = [e.name for e in extracts if not isinstance(e.times, Stamps) and len(e.rows)]
     if elapsed and len(known) and request.start is None:

@@ -4,17 +4,20 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
 from fho.errors import InputError
+from fho.process.placeholder import RUN
+from fho.runs.blocks import Block, Header, find_blocks, likeliest_header, opens_with_time
 from fho.runs.cells import Cell, is_number, quoted
 from fho.runs.decoding import GUESSED, detect_encoding, split_lines
 from fho.runs.limits import HEAD_BYTES, HEAD_ROWS, MAX_BYTES, MAX_ROWS
-from fho.runs.run import Request
-from fho.runs.table import SAMPLE_ROWS, Body, Header, Row, Table, filled_width, find_header, is_value, split_head
+from fho.runs.reshape import block_table
+from fho.runs.run import Clues
+from fho.runs.table import SAMPLE_ROWS, Body, Row, Table, filled_width, is_value
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", "  ": "spaces", " ": "spaces"}
 _SPACED = {"  ": re.compile(r"\s{2,}"), " ": re.compile(r"\s+")}
@@ -23,56 +26,113 @@ _FRACTION = re.compile(r"\d+(\.\d+)?([eE][-+]?\d+)?\s*")
 
 
 @dataclass(frozen=True)
+class _Text:
+    """Lines, as rows under one delimiter."""
+
+    lines: list[str]
+    delimiter: str
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def rows(self, first: int, stop: int) -> Iterator[tuple[int, list[str]]]:
+        return _records(self.lines, self.delimiter, first, min(stop, len(self.lines)))
+
+    def headings(self, clues: Clues) -> list[int]:
+        mark = " " if self.delimiter in _SPACED else self.delimiter
+        apart, digits = re.escape(mark), re.escape("-+.,:/ eETZ".replace(mark, ""))
+        value = re.compile(rf'(?:^|{apart}) *("?)[-+<]?[.,]?\d[\d{digits}]*\1(?:{apart}|$)')
+
+        def may_head(line: str) -> bool:
+            return not value.search(line) or opens_with_time(line.replace('"', "").split(mark, 3)[:3], clues)
+
+        found = [i for i, line in enumerate(self.lines) if not line[:1].isdigit() and mark in line and may_head(line)]
+        return [i for i in found if not i or i not in self._continued]
+
+    @cached_property
+    def _continued(self) -> set[int]:
+        """The lines that carry on a quoted field."""
+        continued: set[int] = set()
+        for i, line in enumerate(self.lines if self.delimiter not in _SPACED else []):
+            if '"' in line and line.count('"') % 2 and i not in continued:
+                continued.update(range(i + 1, _quoted_record(self.lines, i, self.delimiter)[1]))
+        return continued
+
+
+@dataclass(frozen=True)
 class _Layout:
     name: str
-    encoding: str
     delimiter: str
     width: int
-    first_line: int  # of the data, from 0
     ends_in_notes: bool  # the last column of the full rows holds no numbers
+    refusal: str  # the limit that the file is past
 
 
-def text_table(name: str, file: str, data: bytes, size: int, request: Request) -> Table:
-    """The table in a text file. `data` may be only the head of a file whose `size` is past the limit."""
-    encoding = detect_encoding(data[:HEAD_BYTES], request.encoding, [*request.columns, *request.time, *request.where])
-    lines = split_lines(data[:HEAD_BYTES], encoding)[: HEAD_ROWS + SAMPLE_ROWS]
+def text_tables(name: str, file: str, data: bytes, size: int, clues: Clues, encoding: str | None) -> list[Table]:
+    """The tables in a text file. `data` may be only the head of a file whose `size` is past the limit."""
+    words = [part for word in (*clues.names, *clues.time, *clues.labels) for part in word.split(RUN)]
+    encoding, refusal = detect_encoding(data[:HEAD_BYTES], encoding, words), _past_limits(name, data, size)
+    lines = split_lines(data[:HEAD_BYTES] if refusal else data, encoding)
     if not any(line.strip() for line in lines):
         raise InputError(f"{name}: the file is empty. It needs a header and at least one row.")
-    delimiter, header, records = _split(name, file, lines, request)
-    rows = [row for _, row in records]
-    headers, first = split_head(rows, header.place, name)
-    sample = [row for row in rows[first : first + SAMPLE_ROWS] if filled_width(row)]
-    first_line = records[first][0] - 1 if first < len(records) else len(lines)
-    form = f"{encoding.replace('utf', 'UTF')}, {_DELIMITERS[delimiter]}, header in row {records[header.place][0]}"
-    if first_line > records[header.place][0] and sample:
-        form += f", data from row {first_line + 1}"
-    if (gap := _unnamed_column(headers, sample, "".join(lines[first_line : first_line + 1]))) is not None:
-        form += f", column {gap + 1} has no name"
-        headers.insert(gap, "")
-    ends = [row[-1] for row in sample if len(row) == len(headers)]
-    layout = _Layout(name, encoding, delimiter, len(headers), first_line, bool(ends) and not any(map(is_number, ends)))
-    take = partial(_take, data, size, layout)
-    under = rows[header.place + 1 : first]
-    return Table(name, file, form, headers, under, sample, take, guessed_encoding=encoding == GUESSED)
-
-
-def _split(name: str, file: str, lines: list[str], request: Request) -> tuple[str, Header, list[tuple[int, list[str]]]]:
-    """The delimiter that gives the likeliest header."""
-    found: list[tuple[str, Header, list[tuple[int, list[str]]]]] = []
-    for delimiter in _DELIMITERS:
-        if delimiter in _SPACED and any(header.fits and header.names for _, header, _ in found):
-            break
-        if any(delimiter in line for line in lines):
-            records = list(_records(lines, delimiter))
-            header = find_header([row for _, row in records[:HEAD_ROWS]], request, file)
-            if header and (delimiter not in _SPACED or _is_block(records[header.place :])):
-                found.append((delimiter, header, records))
-    if not found:
+    head = split_lines(data[:HEAD_BYTES], encoding) if len(data) > HEAD_BYTES else lines
+    text, blocks = _split(lines, head[: HEAD_ROWS + SAMPLE_ROWS], file, clues)
+    if not blocks:
         raise InputError(
-            f"{name}: found no header in its first {HEAD_ROWS} rows, which begin {quoted(''.join(lines[:1]))}. "
+            f"{name}: found no header among its rows, which begin {quoted(''.join(lines[:1]))}. "
             "A table needs a row that names its time column and the others, set apart by commas, semicolons or tabs."
         )
-    return max(found, key=lambda option: option[1])
+    return [_table(name, file, text, block, encoding, refusal) for block in blocks]
+
+
+def _past_limits(name: str, data: bytes, size: int) -> str:
+    if size > MAX_BYTES:
+        return f"{name}: {size / 2**20:,.0f} MB is past the limit of {MAX_BYTES // 2**20} MB. Export less."
+    if max(data.count(b"\n"), data.count(b"\r")) > MAX_ROWS:
+        return f"{name}: it is past the limit of {MAX_ROWS:,} rows. Export at a longer interval."
+    return ""
+
+
+def _table(name: str, file: str, text: _Text, block: Block, encoding: str, refusal: str) -> Table:
+    form = f"{encoding.replace('utf', 'UTF')}, {_DELIMITERS[text.delimiter]}, header in row {block.place + 1}"
+    if block.across is not None and refusal:
+        raise InputError(refusal)
+    if block.first > block.place + 1 and block.sample:
+        form += f", data from row {block.first + 1}"
+    headers, first_line = list(block.headers), "".join(text.lines[block.first : block.first + 1])
+    if block.across is None and (gap := _unnamed_column(headers, block.sample, first_line)) is not None:
+        form += f", column {gap + 1} has no name"
+        headers.insert(gap, "")
+    ends = [row[-1] for row in block.sample if len(row) == len(headers)]
+    layout = _Layout(name, text.delimiter, len(headers), bool(ends) and not any(map(is_number, ends)), refusal)
+    read = partial(_read, text.lines, block, layout)
+    return block_table(name, file, form, text, block, headers, read, guessed_encoding=encoding == GUESSED)
+
+
+def _split(lines: list[str], head: list[str], file: str, clues: Clues) -> tuple[_Text, list[Block]]:
+    """By the delimiter that gives the likeliest header near the top, or else one that gives a wanted header later."""
+    found: dict[str, Header] = {}
+    for delimiter in _DELIMITERS:
+        if delimiter in _SPACED and any(header.fits and header.names for header in found.values()):
+            break
+        if any(delimiter in line for line in head):
+            records = list(_records(head, delimiter, 0, len(head)))
+            header = likeliest_header(records[:HEAD_ROWS], clues, file)
+            if header and (delimiter not in _SPACED or _is_block([x for x in records if x[0] >= header.place])):
+                found[delimiter] = header
+    likeliest = max(found, key=found.__getitem__, default=None)
+    options: list[tuple[_Text, list[Block]]] = []
+    for delimiter in sorted(_DELIMITERS, key=lambda delimiter: delimiter != likeliest):
+        if delimiter != likeliest and delimiter in _SPACED and any(some for _, some in options):
+            break
+        text = _Text(lines, delimiter)
+        blocks = find_blocks(text, clues, file, found[delimiter] if delimiter == likeliest else None)
+        if delimiter != likeliest and delimiter in _SPACED:
+            blocks = [block for block in blocks if _is_block(list(text.rows(block.place, block.place + 6)))]
+        if any(block.wanted for block in blocks):
+            return text, blocks
+        options.append((text, blocks))
+    return max(options, key=lambda option: any(block.evident for block in option[1]))
 
 
 def _is_block(records: list[tuple[int, list[str]]]) -> bool:
@@ -92,21 +152,21 @@ def _unnamed_column(headers: list[str], sample: Sequence[Row], first_line: str) 
     return len(headers) - 1 if unused and 2 * sum(shifted) > len(sample) else None
 
 
-def _records(lines: list[str], delimiter: str, first: int = 0) -> Iterator[tuple[int, list[str]]]:
-    """The fields of each row, with the number of its first line."""
+def _records(lines: list[str], delimiter: str, first: int, stop: int) -> Iterator[tuple[int, list[str]]]:
+    """The fields of each row, with the place of its first line."""
     resume = first
-    for i in range(first, len(lines)):
+    for i in range(first, stop):
         line = lines[i]
         if i < resume:
             continue
         if delimiter in _SPACED:
-            text = line.strip().removeprefix("# ").lstrip() if first == 0 else line.strip()
-            yield i + 1, [field.strip('"') for field in _SPACED[delimiter].split(text)] if text else []
+            text = line.strip().removeprefix("# ").lstrip()
+            yield i, [field.strip('"') for field in _SPACED[delimiter].split(text)] if text else []
         elif '"' in line:
             fields, resume = _quoted_record(lines, i, delimiter)
-            yield i + 1, fields
+            yield i, fields
         else:
-            yield i + 1, line.split(delimiter)
+            yield i, line.split(delimiter)
 
 
 def _quoted_record(lines: list[str], i: int, delimiter: str) -> tuple[list[str], int]:
@@ -125,15 +185,16 @@ def _quoted_record(lines: list[str], i: int, delimiter: str) -> tuple[list[str],
     return fields, i + reader.line_num
 
 
-def _take(data: bytes, size: int, layout: _Layout, places: Sequence[int]) -> Body:
-    name, width = layout.name, layout.width
-    if size > MAX_BYTES:
-        raise InputError(f"{name}: {size / 2**20:,.0f} MB is past the limit of {MAX_BYTES // 2**20} MB. Export less.")
-    if max(data.count(b"\n"), data.count(b"\r")) > MAX_ROWS:
-        raise InputError(f"{name}: it is past the limit of {MAX_ROWS:,} rows. Export at a longer interval.")
+def _read(lines: list[str], block: Block, layout: _Layout, places: Sequence[int]) -> Body:
+    name, width, spaced = layout.name, layout.width, layout.delimiter in _SPACED
+    if layout.refusal:
+        raise InputError(layout.refusal)
     rows, faults, warnings = [], [], list[str]()
     columns: list[tuple[int, list[Cell]]] = [(place, []) for place in places]
-    for number, fields in _records(split_lines(data, layout.encoding), layout.delimiter, layout.first_line):
+    for i, fields in _records(lines, layout.delimiter, block.first, block.stop):
+        number = i + 1
+        if spaced and lines[i].lstrip().startswith("# "):
+            continue
         if len(fields) != width:
             if _is_misaligned(fields, layout):
                 faults.append(

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from fho.process.formulation import Formulation
-from fho.process.schedule import Readings, Schedule, make_schedule, schedule_columns
-from fho.runs.run import Request, Series
+from fho.process.schedule import Readings, Schedule, event_columns, make_schedule, schedule_columns
+from fho.runs.round_off import on_common_times
+from fho.runs.run import Request, Selection, Series
 from fho.runs.samples import NO_SAMPLES, Samples, weigh
 
 
@@ -22,15 +23,14 @@ class Evidence:
     @classmethod
     def gather(cls, formulation: Formulation, columns: Mapping[str, Series]) -> "Evidence":
         """From a run's columns. Samples before t = 0 are left out."""
-        parts = []
+        columns, parts = on_common_times(formulation, columns), []
         for channel, measurement in enumerate(formulation.measurements.values()):
-            if series := columns.get(measurement.column):
-                kept = series.t >= 0
-                t = series.t[kept]
+            if series := columns.get(measurement.series):
+                kept = (series.t >= 0) & ~measurement.skips(series.t)
+                t, scale = series.t[kept], measurement.scale
                 gaps = t - np.r_[-np.inf, t][t.searchsorted(t)]
-                parts.append(
-                    weigh(formulation, np.full(len(t), channel), t, series.values[kept], gaps, series.spread[kept])
-                )
+                values, spread = scale * series.values[kept], abs(scale) * series.spread[kept]
+                parts.append(weigh(formulation, np.full(len(t), channel), t, values, gaps, spread))
         samples = NO_SAMPLES.followed_by(*parts)
         names = set(schedule_columns(formulation).values()) & columns.keys()
         operations = {name: (columns[name].t, columns[name].values) for name in names}
@@ -54,6 +54,18 @@ class Evidence:
 
 def request_for(formulation: Formulation) -> Request:
     """What to ask of a run's files."""
-    wanted = {f"measurements.{name}": measurement.column for name, measurement in formulation.measurements.items()}
-    columns = {column: key for key, column in (wanted | schedule_columns(formulation)).items()}
-    return Request(columns, formulation.time_unit, **dict(formulation.data))
+    f, askers = formulation, {}
+    selections: dict[str, Selection] = {}
+    for name, m in f.measurements.items():
+        earlier = selections.get(m.series)
+        needs_sd = not (m.sd or m.relative_sd) or (earlier is not None and earlier.needs_sd)
+        askers[m.series] = f"measurements.{name}"
+        selections[m.series] = Selection(m.column, "samples", m.where, m.block, m.sd_column, needs_sd, m.skip)
+    for name, entry in f.inputs.items():
+        if entry.column:
+            askers[entry.series] = f"inputs.{name}.column"
+            selections[entry.series] = Selection(entry.column, "input", entry.where, entry.block)
+    marked = {feed.bolus for feed in f.feeds.values() if feed.bolus_volume is not None}
+    for key, column in event_columns(f).items():
+        askers[column], selections[column] = key, Selection(column, "marks" if column in marked else "volumes")
+    return Request(askers, f.time_unit, **dict(f.data), selections=selections)

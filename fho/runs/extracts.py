@@ -1,214 +1,210 @@
-"""What one table holds of a request, read with no regard to the run's other tables.
+"""What one table holds of a request, read with no regard to the run's other files.
 
 Faults are recorded, not raised: whether one matters depends on the other tables, and on who is asking.
 """
 
-import json
 import re
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from itertools import chain, compress
+from itertools import chain, groupby
 
 import numpy as np
 
 from fho.errors import InputError
+from fho.process.sources import Where
 from fho.runs.cells import Cell, Marks, Numbers, as_text, is_missing, quoted, read_numbers
+from fho.runs.columns import SHOWN, Column, Found, read_column
 from fho.runs.files import File
-from fho.runs.headers import Match, find, split_unit, tidy
+from fho.runs.pooling import pooled_series, possible_labels
 from fho.runs.run import Request
+from fho.runs.selection import find_column, in_block, label_columns, select_rows
 from fho.runs.stamps import Stamps
-from fho.runs.table import Body, Table
+from fho.runs.table import Body, Stacking, Table, is_value
 from fho.runs.timing import NoTime, Timing, list_headers, named_time, read_timing, time_candidates
 
-_SHOWN = 5  # faults of one column; the rest are counted
 _SUMMARY = re.compile(r"(totals?|sum|summe|mean|average|avg|median|min|max|std|stdev|sd)\W*", re.IGNORECASE)
-_RUN_LABEL = re.compile(r"id|(run|batch|experiment|(bio)?reactor|vessel|ferment[eo]r)[ _-]?(id|no\.?|name)?", re.I)
-
-
-@dataclass(frozen=True)
-class Column:
-    header: str
-    match: Match
-    values: np.ndarray  # one for each timed row; NaN where there is no sample
-    spread: np.ndarray
-    faults: Sequence[str] = ()
-    skipped: int = 0  # unreadable cells
-
-    @property
-    def filled(self) -> bool:
-        return bool(self.faults) or not np.isnan(self.values).all()
 
 
 @dataclass(frozen=True)
 class Extract:
+    """The series that share one selection of a table's rows."""
+
     name: str
     file: str
     form: str = ""
     headers: Sequence[str] = ()
     sheet: str | None = None
     guessed_encoding: bool = False
+    stacking: Stacking = field(default_factory=Stacking)
+    across: bool = False
     columns: Mapping[str, Column] = field(default_factory=dict)
     rows: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))  # those that have a time
     times: Stamps | np.ndarray = field(default_factory=lambda: np.empty(0))
     time_header: str = ""
     time_cells: Sequence[Cell] = ()
     time_named: bool = False  # by [data] time
-    filters: Mapping[str, str] = field(default_factory=dict)  # the `where` keys it has, with the values found
+    counts_in: int | None = None  # the length of the unit that its elapsed numbers are written in, in microseconds
+    unit_assumed: bool = False  # nothing states that unit
+    where: Where = field(default_factory=dict)  # as far as the table has its columns
+    filters: Mapping[str, str] = field(default_factory=dict)  # those columns, with the values found
     failure: str = ""  # why none of it can be read
     untimed: bool = False
     faults: Sequence[str] = ()
     warnings: Sequence[str] = ()
     stale: bool = False  # its file cannot be read now, and this is what it last held
 
+    @property
+    def appendable(self) -> bool:
+        """Whether lines added to its file are rows added to it."""
+        return self.stacking.alone and not self.across and self.sheet is None
+
 
 def extract_file(file: File, request: Request) -> list[Extract]:
     try:
-        return [extract(table, request) for table in file.tables(request)]
+        return extract_tables(file.tables(request.clues, request.sheet, request.encoding), request)
     except InputError as error:
         return [Extract(file.label, file.name, failure=str(error))]
 
 
-def extract(table: Table, request: Request) -> Extract:
-    """The requested columns with their times. With no column requested, the times alone."""
-    blank = Extract(table.name, table.file, table.form, table.headers, table.sheet, table.guessed_encoding)
-    matches = {name: match for name in request.columns if (match := _find(name, table, request))}
-    if request.columns and not matches:
-        return blank
+def extract_tables(tables: Sequence[Table], request: Request) -> list[Extract]:
+    """From the tables of one file. With no series requested, the times alone."""
+    extracts = []
+    for _, sheet in groupby(tables, lambda table: table.sheet):
+        stack = list(sheet)
+        found = {series: locate(series, stack, request) for series in request.columns}
+        for k, table in enumerate(stack):
+            extracts += _extracts(table, {series: own[k] for series, own in found.items() if k in own}, request)
+    return extracts
+
+
+def locate(series: str, stack: Sequence[Table], request: Request) -> dict[int, Found]:
+    """A series in the tables of one file or sheet, by their places. `[data] block` passes over a lone table."""
+    selection = request.selection(series)
+    block = request.block if selection.block is None else selection.block
+    chosen = {id(table) for table in (stack if block is None else in_block(stack, block))}
+    found = {}
+    for k, table in enumerate(stack):
+        eligible = id(table) in chosen or not chosen
+        match = find_column(selection.column, table, request.names) if eligible else None
+        if match and len(label_columns(table, selection.where)) == len(selection.where):
+            sd = find_column(selection.sd_column, table, request.names) if selection.sd_column else None
+            found[k] = Found(selection, match, sd, outside_block=not chosen)
+    return found if chosen or (selection.block is None and len(found) == 1) else {}
+
+
+def _extracts(table: Table, found: Mapping[str, Found], request: Request) -> list[Extract]:
+    blank = Extract(
+        table.name, table.file, table.form, table.headers, table.sheet, table.guessed_encoding, table.stacking
+    )
+    if not request.columns:
+        return [blank] if table.across else [_guarded(blank, table, {}, request.where, request)]
+    groups: dict[str, dict[str, Found]] = {}
+    for series, own in found.items():
+        times = time_candidates(table, request, beside=own.match.places[0])
+        groups.setdefault(repr([own.selection.where, times]), {})[series] = own
+    blank = replace(blank, across=table.across)
+    wheres = [{**request.where, **next(iter(group.values())).selection.where} for group in groups.values()]
+    return [_guarded(blank, table, *group, request) for group in zip(groups.values(), wheres, strict=True)] or [blank]
+
+
+def _guarded(blank: Extract, table: Table, found: Mapping[str, Found], where: Where, request: Request) -> Extract:
     try:
-        return _read(blank, table, matches, request)
+        return _read(blank, table, found, where, request)
     except InputError as error:
-        none = np.empty(0)
-        columns = {name: Column(table.label(match.places[0]), match, none, none) for name, match in matches.items()}
+        columns = {series: Column.unread(table, own) for series, own in found.items()}
         return replace(blank, columns=columns, failure=str(error), untimed=isinstance(error, NoTime))
 
 
-def _find(name: str, table: Table, request: Request) -> Match | None:
-    if match := find(name, table.headers, request.columns, table.file):
-        return match
-    with_units = [f"{h} ({''.join(table.beneath(j)[-1:]).strip('()[]')})" for j, h in enumerate(table.headers)]
-    return find(name, with_units) if table.under and split_unit(name)[1] else None
-
-
-def _read(blank: Extract, table: Table, matches: dict[str, Match], request: Request) -> Extract:
-    filters = {key: match.places[0] for key in request.where if (match := find(key, table.headers))}
-    wanted = sorted({place for match in matches.values() for place in match.places})
-    candidates = time_candidates(table, request)
-    labels = [] if filters else [j for j, header in enumerate(table.headers) if _RUN_LABEL.fullmatch(tidy(header))]
-    whole = table.take(sorted({0, *wanted, *candidates, *filters.values(), *labels}))
-    found = {key: list_headers(list(dict.fromkeys(map(as_text, whole.cells[j])))) for key, j in filters.items()}
-    body, unlabelled = _select(table, whole, filters, wanted, request)
-    around = cache(lambda: Marks.of(chain(*table.sample, *body.cells.values())))
-    numbers = cache(lambda place: read_numbers(body.cells[place], request.decimal, around))
-    if any(not is_missing(cell) for cell in chain(*body.cells.values())):
+def _read(blank: Extract, table: Table, found: Mapping[str, Found], where: Where, request: Request) -> Extract:
+    filters = label_columns(table, where)
+    wanted = sorted({place for own in found.values() for place in own.match.places})
+    sds = [place for own in found.values() if own.sd for place in own.sd.places]
+    candidates = time_candidates(table, request, beside=wanted[0] if wanted else 0)
+    used = [*wanted, *sds, *candidates, *filters.values()]
+    labels = possible_labels(table, used, bool(filters)) if found else []
+    body, unlabelled = select_rows(table, table.take(sorted({0, *used, *labels})), filters, where, wanted)
+    read = [body.cells[j] for j in {0, *used}]
+    around = cache(lambda: Marks.of(chain(*table.sample, *read)))
+    numbers: Callable[[int], Numbers] = cache(lambda place: read_numbers(body.cells[place], request.decimal, around))
+    if any(not is_missing(cell) for cell in chain(*read)):
         timing = read_timing(table, body, candidates, request, numbers)
     else:
         timing = Timing((), np.full(len(body.rows), np.nan), "", "")
-    timed = timing.readable
-    faults, summaries = _untimed_rows(table, body, timing, wanted)
-    pooled = [_pooled_runs(table, body[timed], j, timing) for j in labels if j not in wanted]
-    columns = {name: _column(name, match, table, body, timed, numbers) for name, match in matches.items()}
-    commas = ", decimal commas" if any(numbers(place).comma for place in wanted) else ""
+    timed, times = timing.readable, timing.times[timing.readable]
+    faults, left_out = _untimed_rows(table, body, timing, wanted)
+    columns = {series: read_column(own, table, body, timed, numbers) for series, own in found.items()}
+    measured = {series: columns[series].values for series, own in found.items() if own.selection.kind != "marks"}
+    kept = body[timed]
+    pooled = pooled_series(
+        table, kept, labels, times.order if isinstance(times, Stamps) else times, measured, bool(filters)
+    )
+    numeric = [place for own in found.values() if own.selection.kind != "marks" for place in own.match.places]
+    commas = ", decimal commas" if any(numbers(place).comma for place in numeric) else ""
     time_header = " and ".join(table.label(place) for place in timing.places)
+    uncalculated = _uncalculated(table, body, [*wanted, *sds, *timing.places])
     return replace(
         blank,
         form=f"{table.form}{commas}" + (f"; time from {time_header} ({timing.form})" if timing.places else ""),
         columns=columns,
-        rows=body.rows[timed],
-        times=timing.times[timed],
+        rows=kept.rows,
+        times=times,
         time_header=time_header,
-        time_cells=body[timed].cells[timing.places[0]] if isinstance(timing.times, Stamps) else (),
+        time_cells=kept.cells[timing.places[0]] if isinstance(times, Stamps) else (),
         time_named=named_time(table, request) is not None,
-        filters=found,
+        counts_in=timing.unit,
+        unit_assumed=timing.unit_assumed,
+        where={key: where[key] for key in filters},
+        filters={key: _held(table, place) if not len(body.rows) else "" for key, place in filters.items()},
         faults=abridged([*body.faults, *faults], table.name),
-        warnings=[*body.warnings, *timing.warnings, *unlabelled, *summaries[:_SHOWN], *filter(None, pooled)],
+        warnings=[*body.warnings, *timing.warnings, *unlabelled, *left_out[:SHOWN], *uncalculated, *pooled],
     )
 
 
 def abridged(faults: Sequence[str], place: str) -> list[str]:
-    more = [f"{place}: {len(faults) - _SHOWN:,} more like those."] if len(faults) > _SHOWN else []
-    return [*faults[:_SHOWN], *more]
+    more = [f"{place}: {len(faults) - SHOWN:,} more like those."] if len(faults) > SHOWN else []
+    return [*faults[:SHOWN], *more]
 
 
-def _select(
-    table: Table, body: Body, filters: dict[str, int], wanted: list[int], request: Request
-) -> tuple[Body, list[str]]:
-    """The rows that `where` keeps, and a warning for those that it cannot place."""
-    warnings = []
-    for key, place in filters.items():
-        cells = body.cells[place]
-        equal = {cell: _equals(cell, request.where[key]) for cell in set(cells) if cell == cell}
-        blank = (i for i, cell in enumerate(cells) if not as_text(cell))
-        if lost := [i for i in blank if any(not is_missing(body.cells[j][i]) for j in wanted)]:
-            warnings.append(
-                f"{table.name}: rows with values but no {key} were left out ({len(lost)}, from row "
-                f"{body.rows[lost[0]]}). Fill in {key} on every row."
-            )
-        body = body[np.array([equal.get(cell, False) for cell in cells], dtype=bool)]
-    return body, warnings
+def _held(table: Table, place: int) -> str:
+    return list_headers(table.labels(place)[0], 30)
 
 
-def _pooled_runs(table: Table, body: Body, place: int, timing: Timing) -> str:
-    """A warning if a column such as `ID` parts the rows into series. One that names samples has one time to a name."""
-    rows = set(zip(map(as_text, body.cells[place]), *(body.cells[j] for j in timing.places), strict=True))
-    names = sorted(name for name, count in Counter(row[0] for row in rows).items() if name and count > 2)
-    if len(names) < 2:
-        return ""
-    key, first = json.dumps(table.headers[place], ensure_ascii=False), json.dumps(names[0], ensure_ascii=False)
-    return (
-        f"{table.name}: column {table.label(place)} holds {list_headers(names, 6)}, and all were read as one run. If "
-        f"they are several, choose one under [data], as in where = {{ {key} = {first} }}."
-    )
-
-
-def _equals(cell: Cell, value: str | float | bool) -> bool:
-    text = tidy(as_text(cell))
-    if isinstance(value, str):
-        return text.casefold() == tidy(value).casefold()
-    if isinstance(value, bool):
-        return text.casefold() in (("true", "yes", "1") if value else ("false", "no", "0"))
-    try:
-        return float(text.replace(",", ".")) == value
-    except ValueError:
-        return False
+def _uncalculated(table: Table, body: Body, places: Sequence[int]) -> list[str]:
+    return [
+        f"{table.cell(rows[0], table.label(place))}: this formula and {len(rows) - 1} more have no value, because no "
+        "spreadsheet program has calculated them, so they were left out. Open the workbook in one, and save it."
+        for place in dict.fromkeys(places)
+        if (rows := body.uncalculated.get(place))
+    ]
 
 
 def _untimed_rows(table: Table, body: Body, timing: Timing, wanted: list[int]) -> tuple[list[str], list[str]]:
-    """Faults for rows whose values have no time, and warnings for rows of totals. Comments and headers pass."""
-    faults, summaries = [], []
+    """Faults for rows whose values have no time, and warnings for totals and footers. Comments and headers pass."""
+    faults, left_out = list[str](), []
     labels = {place: {table.headers[place], *table.beneath(place)} for place in wanted}
+    footer = _footer(body, timing, wanted)
     for i in np.flatnonzero(~timing.readable).tolist():
         if all(is_missing(body.cells[j][i]) or as_text(body.cells[j][i]) in labels[j] for j in wanted):
             continue
-        row, first = f"{table.name}, row {body.rows[i]}", as_text(body.cells[0][i])
+        row, first = table.cell(body.rows[i]), as_text(body.cells[0][i])
         if re.match(r"#(\s|[-+.\d]|[a-z])", first) and (0 in timing.places or first.startswith("# ")):
             continue
         if label := next(filter(_SUMMARY.fullmatch, [first, *(as_text(body.cells[j][i]) for j in timing.places)]), ""):
-            summaries.append(f"{row}: {quoted(label)} is a summary, not a sample, and was left out.")
+            left_out.append(f"{row}: {quoted(label)} is a summary, not a sample, and was left out.")
+        elif i >= footer:
+            return faults, [*left_out, f"{table.cell(body.rows[footer])}: what follows has no times, and was left out."]
         else:
-            faults.append(f"{row}, column {table.label(timing.places[0])}: {timing.cause(i, body)}")
-    return faults, summaries
+            faults.append(f"{table.cell(body.rows[i], table.label(timing.places[0]))}: {timing.cause(i, body)}")
+    return faults, left_out
 
 
-def _column(
-    name: str, match: Match, table: Table, body: Body, timed: np.ndarray, numbers: Callable[[int], Numbers]
-) -> Column:
-    filled = [j for j in match.places if not all(map(is_missing, compress(body.cells[j], timed)))]
-    place = (filled or match.places)[0]
-    header, read = table.label(place), numbers(place)
-    if any(not np.array_equal(numbers(j).values[timed], read.values[timed], equal_nan=True) for j in filled[1:]):
-        distinct = len({table.headers[j] for j in match.places}) == len(match.places)
-        names = [table.headers[j] if distinct else f"{name}#{match.places.index(j) + 1}" for j in filled[:_SHOWN]]
-        fault = (
-            f"{table.name}: columns {' and '.join(str(j + 1) for j in filled[:_SHOWN])} are each filled and answer to "
-            f'"{name}". Choose one with ' + " or ".join(f'column = "{choice}"' for choice in names) + "."
-        )
-        return Column(header, match, np.full(timed.sum(), np.nan), read.spread[timed], [fault])
-    faults = [
-        f"{table.name}, row {body.rows[i]}, column {header}: {cause}"
-        for i, cause in read.unreadable.items()
-        if timed[i]
-    ]
-    shown = abridged(faults, f"{table.name}, column {header}")
-    return Column(header, match, read.values[timed], read.spread[timed], shown, len(faults))
+def _footer(body: Body, timing: Timing, wanted: list[int]) -> int:
+    """Where a section of another kind begins: under the last time, after an empty row, with a heading."""
+    timed, gap = np.flatnonzero(timing.readable), False
+    for i in range(timed[-1] + 1 if len(timed) else len(body.rows), len(body.rows)):
+        if not any(as_text(cells[i]) for cells in body.cells.values()):
+            gap = True
+        elif gap:
+            return len(body.rows) if any(is_value(body.cells[j][i]) for j in wanted) else i
+    return len(body.rows)

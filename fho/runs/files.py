@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fho.errors import InputError
-from fho.runs.delimited import text_table
+from fho.runs.delimited import text_tables
 from fho.runs.limits import HEAD_BYTES, MAX_BYTES, MAX_FILES
-from fho.runs.run import Request
+from fho.runs.run import Clues
 from fho.runs.table import Table
 from fho.runs.workbooks import is_workbook, workbook_tables
 
-_SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".asc", ".prn", ".log", ".xlsx", ".xlsm", ".xls"}
+_SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".asc", ".prn", ".log", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 _OWN_OUTPUTS = {"states.csv", "truth.csv", "scores.csv"}
-_FOREIGN = {b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file", b"%PDF": "a PDF", b"\x1f\x8b": "compressed"}
+_FOREIGN = {b"%PDF": "a PDF", b"\x1f\x8b": "compressed"}
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,13 @@ class File:
             data = stream.read(HEAD_BYTES) if status.st_size > MAX_BYTES else stream.read()
         return cls(label, path.name, data, status.st_size)
 
-    def tables(self, request: Request) -> list[Table]:
+    def tables(self, clues: Clues, sheet: str | int | None = None, encoding: str | None = None) -> list[Table]:
         if is_workbook(self.data):
-            return workbook_tables(self.label, self.name, self.data, self.size, request)
+            return workbook_tables(self.label, self.name, self.data, self.size, clues, sheet)
         for signature, kind in _FOREIGN.items():
             if self.data.startswith(signature):
                 raise InputError(f"{self.label}: it is {kind}. Save it as xlsx or CSV.")
-        return [text_table(self.label, self.name, self.data, self.size, request)]
+        return text_tables(self.label, self.name, self.data, self.size, clues, encoding)
 
 
 def run_name(source: Path) -> str:

@@ -38,7 +38,7 @@ def frame_table(frame: Any) -> Table:
     if not headers:
         raise InputError(f"{NAME}: it is empty. It needs a time column, the measured ones and at least one row.")
     sample = list(zip(*(_cells(values.iloc[:SAMPLE_ROWS]) for values in columns), strict=True))
-    return Table(NAME, NAME, f"{len(frame)} rows", headers, levels[1:], sample, take)
+    return Table(NAME, NAME, f"{len(frame)} rows", headers, levels[1:], sample, take, len(frame))
 
 
 def _cells(values: Any) -> list[Cell]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import lru_cache
 
+from fho.process.placeholder import RUN, stands_for
 from fho.runs.stamps import DAY, HOUR, SECOND
 
 _SPELLINGS = {
@@ -18,6 +19,8 @@ _SPELLINGS = {
     7 * DAY: "wk week weeks",
 }
 TIME_UNITS = {word: length for length, words in _SPELLINGS.items() for word in words.split()}
+
+TIERS = " / "  # between a header and the sub-header under it
 
 _WITH_UNIT = [
     re.compile(r"(.+?) ?[(\[{]([^\[\]{}]*)[)\]}]"),
@@ -85,9 +88,14 @@ def find(name: str, headers: Sequence[str], others: Collection[str] = (), table:
     return None
 
 
+def mentions(headers: Sequence[str], name: str, table: str = "") -> bool:
+    """Whether a row has this name, or one tier of a name such as `OD / Value`."""
+    return any(find(part, headers, table=table) for part in dict.fromkeys([name, *name.split(TIERS)]))
+
+
 def names_table(pattern: str, table: str) -> bool:
     pattern, table = pattern.strip().casefold(), table.casefold()
-    return pattern == table or fnmatchcase(table, pattern)
+    return pattern == table or fnmatchcase(table, pattern.replace(RUN, "?*"))
 
 
 def _closest(name: str, headers: Sequence[str], others: Collection[str]) -> Match | None:
@@ -107,6 +115,8 @@ def _closest(name: str, headers: Sequence[str], others: Collection[str]) -> Matc
 def _rank(name: str, header: str) -> int | None:
     if not tidy(header):
         return None
+    if RUN in name:
+        return 1 if any(stands_for(tidy(name), text) for text in (tidy(header), split_unit(header)[0])) else None
     if tidy(name) == tidy(header):
         return 0
     if split_unit(header)[0] == tidy(name) or split_unit(header) == split_unit(name):

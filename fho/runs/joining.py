@@ -1,5 +1,6 @@
 """One Series from a column that several tables hold."""
 
+import json
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +10,8 @@ import numpy as np
 
 from fho.runs.extracts import Extract
 from fho.runs.headers import split_unit
-from fho.runs.run import Series
+from fho.runs.run import Selection, Series
+from fho.runs.selection import bare_title
 
 
 @dataclass(frozen=True)
@@ -18,13 +20,15 @@ class Part:
     series: Series
 
     @classmethod
-    def of(cls, extract: Extract, name: str, t: np.ndarray) -> "Part":
+    def of(cls, extract: Extract, name: str, t: np.ndarray, used: np.ndarray, selection: Selection) -> "Part":
         column = extract.columns[name]
-        kept = np.flatnonzero(~np.isnan(t) & ~np.isnan(column.values))
+        kept = np.flatnonzero(used & ~np.isnan(column.values))
+        if selection.kind == "input" and len(kept) and t[kept[0]] > t[kept[-1]]:
+            kept = kept[::-1]  # the newest row is on top, so of two at one time the upper is the later
         return cls(extract, _in_order(t[kept], column.values[kept], column.spread[kept]))
 
 
-def join(name: str, parts: Sequence[Part]) -> tuple[Series, list[str], list[str]]:
+def join(name: str, column: str, parts: Sequence[Part]) -> tuple[Series, list[str], list[str]]:
     """The pieces of one log, with its faults and warnings. A sample that two tables repeat counts once.
 
     Tables that differ over the same stretch of time are two instruments or two runs. That is a fault, unless one
@@ -33,12 +37,12 @@ def join(name: str, parts: Sequence[Part]) -> tuple[Series, list[str], list[str]
     filled = sorted((part for part in parts if len(part.series.t)), key=lambda part: part.series.t[0])
     if not filled:
         return Series(np.empty(0), np.empty(0), np.empty(0)), [], []
-    whole, faults, warnings = _chain(name, filled)
+    whole, faults, warnings = _chain(name, column, filled)
     if faults:
         beaten = [any(_beats(name, other, part) for other in filled) for part in filled]
-        whole, faults, warnings = _chain(name, list(compress(filled, [not lost for lost in beaten])))
+        whole, faults, warnings = _chain(name, column, list(compress(filled, [not lost for lost in beaten])))
         warnings += [
-            f'{part.extract.name}: its column {part.extract.columns[name].header} was not taken for "{name}", '
+            f'{part.extract.name}: its column {part.extract.columns[name].header} was not taken for "{column}", '
             "because another table has that very name for the same period."
             for part in compress(filled, beaten)
         ]
@@ -50,17 +54,22 @@ def _beats(name: str, a: Part, b: Part) -> bool:
     return claims[0] < claims[1] and a.series.t[0] <= b.series.t[-1] and b.series.t[0] <= a.series.t[-1]
 
 
-def _chain(name: str, filled: Sequence[Part]) -> tuple[Series, list[str], list[str]]:
+def _chain(name: str, column: str, filled: Sequence[Part]) -> tuple[Series, list[str], list[str]]:
     whole, last = filled[0].series, filled[0]
     faults, warnings = [], []
     for part in filled[1:]:
         new, both = part.series, f"{last.extract.name} and {part.extract.name}"
         fresh = _unrepeated(whole, new)
-        if fault := _conflict(name, last, part, whole, fresh):
+        if fault := _conflict(name, column, last, part, whole, fresh):
             faults.append(fault)
             continue
         if not fresh.all():
             warnings.append(f'{both} repeat {(~fresh).sum():,} samples of "{name}". They were counted once.')
+        elif _stacked(last.extract, part.extract) and last.extract.stacking.title != part.extract.stacking.title:
+            joined = (
+                f'{both} were joined as one log of "{name}". If they differ, choose one with {_blocks(last, part)}.'
+            )
+            warnings += [] if warnings else [joined]
         elif min(len(whole.t), len(new.t)) > 2 and new.t[0] - whole.t[-1] > 2 * (np.ptp(whole.t) + np.ptp(new.t)):
             warnings.append(f'{both} lie far apart, and were joined as one log of "{name}". Give each run a folder.')
         pairs = zip(vars(whole).values(), vars(new).values(), strict=True)
@@ -83,19 +92,34 @@ def _unrepeated(whole: Series, new: Series) -> np.ndarray:
     return fresh
 
 
-def _conflict(name: str, last: Part, part: Part, whole: Series, fresh: np.ndarray) -> str:
+def _stacked(a: Extract, b: Extract) -> bool:
+    return (a.file, a.sheet) == (b.file, b.sheet)
+
+
+def _blocks(*parts: Part) -> str:
+    titles = [bare_title(part.extract.stacking.title) for part in parts]
+    numbers = [part.extract.stacking.number for part in parts]
+    names = titles if all(titles) and len(set(titles)) == len(titles) else numbers
+    return " or ".join(f"block = {json.dumps(name, ensure_ascii=False)}" for name in names)
+
+
+def _conflict(name: str, column: str, last: Part, part: Part, whole: Series, fresh: np.ndarray) -> str:
     a, b = last.extract, part.extract
     if not fresh.any():
         return ""
-    if a.file == b.file:
+    if a.file == b.file and a.sheet != b.sheet:
         choices = f'sheet = "{a.sheet}" or sheet = "{b.sheet}"'
         return f'{a.name} and sheet "{b.sheet}" both hold "{name}". Choose one with {choices} under [data].'
-    choose = f'Choose one with column = "{a.file}:{name}" or column = "{b.file}:{name}"'
+    if _stacked(a, b):
+        choose, pool = f"Choose one with {_blocks(last, part)}, under [data] or on the measurement", ""
+    else:
+        choose = f'Choose one with column = "{a.file}:{column}" or column = "{b.file}:{column}"'
+        pool = f', or pool them with column = "*:{column}"'
     units = [split_unit(extract.columns[name].header)[1] for extract in (a, b)]
     if all(units) and units[0].casefold() != units[1].casefold():
         return f'{a.name} holds "{name}" in {units[0]}, and {b.name} in {units[1]}. {choose}.'
     carries_on = whole.t[0] < whole.t[-1] == part.series.t[0]  # a logger may change files within one tick of its clock
-    if (part.series.t[fresh] <= whole.t[-1]).any() and not carries_on and not b.columns[name].match.chosen:
-        pool = f'pool them with column = "*:{name}"'
-        return f'{a.name} and {b.name} hold different "{name}" for the same period. {choose}, or {pool}.'
+    pooled = b.columns[name].match.chosen and not _stacked(a, b)
+    if (part.series.t[fresh] <= whole.t[-1]).any() and not carries_on and not pooled:
+        return f'{a.name} and {b.name} hold different "{name}" for the same period. {choose}{pool}.'
     return ""

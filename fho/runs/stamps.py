@@ -25,7 +25,18 @@ _MONTHS = {name: month for month, names in enumerate(_NAMES.split(), 1) for name
 _MONTH = rf"(?P<name>{'|'.join(_MONTHS)})[^\W\d_]*\.?"
 _SECONDS = r"(?::(?P<S>00?)(?:[.,](?P<f>0{1,6})0*)?)?"
 _HALF = r"(?: ?(?P<half>[ap])\.?m\.?)?"
-_ZONE = r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<zH>00?)(?::?(?P<zM>00))?)?"
+_ABBREVIATIONS = {  # hours from UTC
+    **dict.fromkeys(["z", "utc", "gmt", "wet"], 0),
+    **{"west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3, "msk": 3, "sast": 2},
+    **{"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "akst": -9, "akdt": -8, "hst": -10},
+    **{"sgt": 8, "hkt": 8, "awst": 8, "jst": 9, "kst": 9, "acst": 9.5, "acdt": 10.5, "aest": 10, "aedt": 11},
+    **{"nzst": 12, "nzdt": 13, "brt": -3, "adt": -3},
+}
+# Each of these stands for several zones, and counts as none unless the column also has the other half of the year.
+_SETTLED_BY = {"cst": ("cdt", -6), "ast": ("adt", -4), "ist": ("gmt", 1)}
+_ZONE = (
+    rf" ?(?P<zone>{'|'.join([*_ABBREVIATIONS, *_SETTLED_BY])})?" + r"(?:(?P<sign>[-+])(?P<zH>00?)(?::?(?P<zM>00))?)?"
+)
 _TIME = rf"(?:(?:t|_|,? +| - | at )(?P<H>00?)(?:[:.](?P<M>00?){_SECONDS}|(?= ?[ap])){_HALF}{_ZONE})?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _STAMPS = [
@@ -62,6 +73,15 @@ class Stamps:
         return (self.day_first != NONE) | (self.month_first != NONE)
 
     @property
+    def order(self) -> np.ndarray:
+        """Times to compare the rows by, before day and month are settled."""
+        readable = self.readable
+        readings = [x for x in (self.day_first, self.month_first) if (x[readable] != NONE).all()]
+        if not readings or not readable.any():
+            return np.maximum(self.day_first, self.month_first)
+        return min(readings, key=lambda x: np.ptp(x[readable]))
+
+    @property
     def dates_only(self) -> bool:
         return not (np.maximum(self.day_first, self.month_first)[self.readable] % DAY).any()
 
@@ -88,7 +108,10 @@ def microseconds(moment: datetime) -> int:
 def read_stamps(cells: Sequence[Cell]) -> Stamps:
     day_first, month_first, offset = np.full((3, len(cells)), NONE)
     marks = set()
-    for where, parts, field in _by_shape(cells, clock=False):
+    shapes = list(_by_shape(cells, clock=False))
+    zones = {parts.get("zone") for _, parts, _ in shapes}
+    known = _ABBREVIATIONS | {name: hours for name, (other, hours) in _SETTLED_BY.items() if other in zones}
+    for where, parts, field in shapes:
         year = field("Y") if len(parts["Y"]) == 4 else (field("Y") + 30) % 100 + 1970
         time = _time_of_day(parts, field)
         if "a" in parts:
@@ -98,8 +121,10 @@ def read_stamps(cells: Sequence[Cell]) -> Stamps:
         else:
             month = field("m") + _MONTHS.get(parts.get("name", ""), 0)
             day_first[where] = month_first[where] = _instant(year, month, field("d"), time)
-        if "utc" in parts or "sign" in parts:
+        if "sign" in parts:
             offset[where] = (field("zH") * 60 + field("zM")) * 60 * SECOND * (-1 if parts.get("sign") == "-" else 1)
+        elif parts.get("zone") in known:
+            offset[where] = round(known[parts["zone"]] * HOUR)
     impossible = (offset != NONE) & (np.abs(offset) > 18 * HOUR)
     day_first[impossible] = month_first[impossible] = NONE
     return Stamps(day_first, month_first, offset, marks == {"."})

@@ -1,23 +1,19 @@
-"""A table of any origin, and how its header is found among title, unit and data rows."""
+"""A table of any origin: its names, a sample of its rows, and its columns, which are split from the rows once."""
 
-import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
-from functools import cache
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import combinations, filterfalse, islice
 
 import numpy as np
 
-from fho.errors import InputError
-from fho.runs.cells import Cell, as_text, is_number
-from fho.runs.headers import find, is_timelike, time_unit
-from fho.runs.limits import MAX_COLUMNS
-from fho.runs.run import Request
+from fho.runs.cells import Cell, as_text, is_missing, is_number
+from fho.runs.headers import TIERS
 from fho.runs.stamps import is_clock, is_stamp
 
 Row = Sequence[Cell]
 SAMPLE_ROWS = 50
-_GLANCE = 100  # cells of a row that tell what kind of row it is
-_TITLE_ROWS = 20  # further down, a row of words is a header only if data follows it
+_PASSES = 2  # over the rows for some columns. A table that is asked for yet more has a column for each of many runs
 
 
 @dataclass(frozen=True)
@@ -28,16 +24,31 @@ class Body:
     cells: dict[int, Sequence[Cell]]
     faults: list[str] = field(default_factory=list)  # rows that were left out
     warnings: list[str] = field(default_factory=list)
+    uncalculated: dict[int, list[int]] = field(default_factory=dict)  # by column, the rows of formulas with no value
 
     def __getitem__(self, kept: np.ndarray) -> "Body":
         if kept.all():
             return self
         places = np.flatnonzero(kept).tolist()
         cells: dict[int, Sequence[Cell]] = {j: [column[i] for i in places] for j, column in self.cells.items()}
-        return Body(self.rows[kept], cells, self.faults, self.warnings)
+        return replace(self, rows=self.rows[kept], cells=cells)
 
 
 @dataclass(frozen=True)
+class Stacking:
+    """A table's place among those of its file or sheet."""
+
+    number: int = 1
+    titles: tuple[str, ...] = ()  # the rows above its header, its title first
+    alone: bool = True
+    repeats: tuple[int, ...] = ()  # the rows at which its header comes again
+
+    @property
+    def title(self) -> str:
+        return self.titles[0] if self.titles else ""
+
+
+@dataclass
 class Table:
     """A header with a sample of the rows under it. Only the columns asked of `take` are read in full."""
 
@@ -45,11 +56,33 @@ class Table:
     file: str
     form: str  # how it was understood
     headers: Sequence[str]
-    under: Sequence[Row]  # rows of units and the like
+    under: Sequence[Row]  # rows of sub-headers and units
     sample: Sequence[Row]
-    take: Callable[[Sequence[int]], Body]
+    read: Callable[[Sequence[int]], Body]
+    height: int
+    over: Row = ()  # a banner
+    stacking: Stacking = field(default_factory=Stacking)
+    across: bool = False  # time runs along a row of the file, so its columns are the rows here
     sheet: str | None = None
     guessed_encoding: bool = False
+    _taken: list[Body] = field(default_factory=list)
+    _labels: dict[int, tuple[list[str], np.ndarray]] = field(default_factory=dict)
+
+    def take(self, places: Iterable[int]) -> Body:
+        places = list(places)
+        known = {j: cells for body in self._taken for j, cells in body.cells.items()}
+        if missing := [j for j in places if j not in known]:
+            if len(self._taken) >= _PASSES:
+                missing = [j for j in range(len(self.headers)) if j not in known]
+            self._taken.append(self.read(missing))
+            known |= self._taken[-1].cells
+        return replace(self._taken[0], cells={j: known[j] for j in places})
+
+    def labels(self, place: int) -> tuple[list[str], np.ndarray]:
+        """The distinct texts of a column, and which of them each row has."""
+        if place not in self._labels:
+            self._labels[place] = distinct(self.take([place]).cells[place])
+        return self._labels[place]
 
     def label(self, place: int) -> str:
         return self.headers[place] or f"{place + 1}"
@@ -57,19 +90,38 @@ class Table:
     def beneath(self, place: int) -> list[str]:
         return [text for text in map(as_text, column(self.under, place)) if text]
 
+    @cached_property
+    def tiered(self) -> list[tuple[int, str]]:
+        """Each column under its names of two tiers, such as `OD / Value`. A merged cell stands over those after it."""
+        names = []
+        banner = header = ""
+        for j, own in enumerate(self.headers):
+            above = as_text(self.over[j]) if j < len(self.over) else ""
+            banner, header = above or banner, own or (header if self.beneath(j) else "")
+            tiers = [tier for tier in (banner, header, *self.beneath(j)) if tier]
+            names += [(j, TIERS.join(some)) for count in (2, 3) for some in combinations(tiers, count)]
+        return names
 
-@dataclass(frozen=True, order=True)
-class Header:
-    """A row that may be the header. The greater is the likelier."""
+    @cached_property
+    def clocked(self) -> set[int]:
+        """The columns that begin with stamps or clock times."""
+        first = (islice(filterfalse(is_missing, column(self.sample, j)), 5) for j in range(len(self.headers)))
+        return {j for j, cells in enumerate(first) if any(is_stamp(cell) or is_clock(cell) for cell in cells)}
 
-    names: int  # how many of the requested columns it has; time counts as one
-    fits: bool  # whether data of its width follows
-    words: int
-    height: int  # minus its place, so that the first of two equal rows wins
+    def cell(self, number: int, label: str = "") -> str:
+        return cell_place(self.name, number, label, self.across)
 
-    @property
-    def place(self) -> int:
-        return -self.height
+
+def cell_place(table: str, number: int, label: str, across: bool) -> str:
+    """Where a cell is in its file, for a message."""
+    numbered, named = ("column", "row") if across else ("row", "column")
+    return f"{table}, {numbered} {number}" + (f", {named} {label}" if label else "")
+
+
+def distinct(cells: Sequence[Cell]) -> tuple[list[str], np.ndarray]:
+    codes: dict[str, int] = {}
+    rows = [codes.setdefault(text, len(codes)) for text in map(as_text, cells)]
+    return list(codes), np.array(rows, dtype=int)
 
 
 def column(rows: Iterable[Row], place: int) -> list[Cell]:
@@ -82,49 +134,3 @@ def is_value(cell: Cell) -> bool:
 
 def filled_width(row: Row) -> int:
     return next((j + 1 for j in reversed(range(len(row))) if as_text(row[j])), 0)
-
-
-def find_header(rows: Sequence[Row], request: Request, file: str) -> Header | None:
-    """The likeliest header among the first rows of a table."""
-    best = None
-    wide = [(i, row) for i, row in enumerate(rows) if len(row) > 1]
-    is_data = cache(lambda k: any(map(is_value, wide[k][1][:_GLANCE])))
-    for k, (i, row) in enumerate(wide):
-        words = [cell for cell in row[:MAX_COLUMNS] if isinstance(cell, str) and _is_word(cell)]
-        if not words or (k > 0 and 2 * len(words) < sum(cell != "" for cell in row)):
-            continue
-        data = next((wide[below][1] for below in range(k + 1, min(k + 6, len(wide))) if is_data(below)), ())
-        if (not data and k >= _TITLE_ROWS) or (k > 0 and any(map(is_stamp, row[:_GLANCE]))):
-            continue
-        headers = [as_text(cell) for cell in row[:MAX_COLUMNS]]
-        if sum(map(bool, headers)) < 2 and headers[0]:
-            continue
-        names = sum(find(name, headers, table=file) is not None for name in request.columns)
-        timed = any(find(name, headers) for name in request.time) or any(map(is_timelike, words))
-        if best is not None and names + timed < best.names:
-            continue
-        fits = filled_width(data) - 1 <= len(row) and filled_width(row) <= len(data) and not any(map(is_stamp, row))
-        candidate = Header(names + timed, fits, sum(not is_value(word) for word in words), -i)
-        best = candidate if best is None else max(best, candidate)
-    return best
-
-
-def split_head(rows: Sequence[Row], place: int, name: str) -> tuple[list[str], int]:
-    """The names in the header at `place`, and the place of the first row that is not units or the like."""
-    headers = [as_text(cell) for cell in rows[place]]
-    if len(headers) > MAX_COLUMNS:
-        raise InputError(f"{name}: {len(headers):,} columns is past the limit of {MAX_COLUMNS:,}. Export fewer.")
-    headers[0] = re.sub(r"^#\s*(?=\w)", "", headers[0])  # numpy.savetxt writes its header as a comment
-    times = [j for j, header in enumerate(headers) if is_timelike(header)]
-    first, skipped = place + 1, 0
-    while first < len(rows) and skipped < 4:
-        row = rows[first]
-        labels = [as_text(row[j]) for j in times if j < len(row)]
-        if any(map(is_value, row)) and not any(time_unit(x) and not any(map(str.isdigit, x)) for x in labels):
-            break
-        first, skipped = first + 1, skipped + bool(filled_width(row))
-    return headers, first
-
-
-def _is_word(cell: str) -> bool:
-    return cell.lstrip()[:1] not in "0123456789-+.<"

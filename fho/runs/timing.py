@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import groupby, islice
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class Timing:
     example: str
     causes: dict[int, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    unit: int | None = None  # that elapsed numbers are written in, in microseconds
+    unit_assumed: bool = False
 
     @property
     def readable(self) -> np.ndarray:
@@ -45,15 +47,16 @@ class Timing:
         return self.causes.get(i) or _CANNOT.format(quoted(text), self.example)
 
 
-def time_candidates(table: Table, request: Request) -> list[int]:
-    """The columns that may take part in telling time."""
-    return [
-        place
-        for place, header in enumerate(table.headers)
-        if is_timelike(header)
-        or place == named_time(table, request)
-        or any(is_stamp(cell) or is_clock(cell) for cell in _filled(column(table.sample, place), 5))
-    ]
+def time_candidates(table: Table, request: Request, beside: int = 0) -> list[int]:
+    """The columns that may take part in telling time. Of tables side by side, those of the one that has `beside`."""
+    named = named_time(table, request)
+    places = [j for j, header in enumerate(table.headers) if is_timelike(header) or j == named or j in table.clocked]
+    filled = [j for j in places if _filled(column(table.sample, j), 1)]
+    for header, group in groupby(sorted(filled, key=table.headers.__getitem__), table.headers.__getitem__):
+        if len(twins := list(group)) > 1 and header and min(np.diff(twins)) > 1 and named not in twins:
+            own = max((j for j in twins if j <= beside), default=twins[0])
+            places = [j for j in places if j == own or j not in twins]
+    return places
 
 
 def named_time(table: Table, request: Request) -> int | None:
@@ -87,6 +90,9 @@ def read_timing(
         return _durations(table, body, elapsed, request)
     if elapsed is not None:
         return _counted(table, elapsed, numbers(elapsed), request, named is not None)
+    counted = [place for place in candidates if kinds[place] == "number" and table.headers[place] != "T"]
+    if len(counted) == 1 and request.elapsed_unit:
+        return _counted(table, counted[0], numbers(counted[0]), request, named=True)
     for place in candidates:
         if re.search("date|datum|stamp", table.headers[place].casefold()) and _filled(body.cells[place]):
             return _serial(table, place, numbers(place).values) or _stamped(
@@ -138,7 +144,7 @@ def _stamped(table: Table, body: Body, place: int, stamps: Stamps, clocks: list[
 def _tells_time(option: Timing) -> bool:
     stamps = option.times
     assert isinstance(stamps, Stamps)
-    known = np.maximum(stamps.day_first, stamps.month_first)[stamps.readable]
+    known = stamps.order[stamps.readable]
     return not stamps.dates_only and known.min() < known.max()
 
 
@@ -179,9 +185,10 @@ def _durations(table: Table, body: Body, place: int, request: Request) -> Timing
 
 
 def _counted(table: Table, place: int, numbers: Numbers, request: Request, named: bool) -> Timing:
-    header, own, unit = table.headers[place], TIME_UNITS[request.time_unit], _unit(table, place)
+    header, own = table.headers[place], TIME_UNITS[request.time_unit]
+    unit = _unit(table, place) or TIME_UNITS.get(request.elapsed_unit or "")
     t = np.where((numbers.spread > 0) | (np.abs(numbers.values) > 1e100), np.nan, numbers.values)
-    dated = unit is None and (own >= HOUR or "date" in header.casefold())
+    dated = _unit(table, place) is None and ((unit or own) >= HOUR or "date" in header.casefold())
     if serial := _serial(table, place, t, days=dated):
         return serial
     if unit is None and split_unit(header)[1] and not named and not np.isnan(t).all():
@@ -196,7 +203,8 @@ def _counted(table: Table, place: int, numbers: Numbers, request: Request, named
         t = np.rint(t * unit) / own  # by whole microseconds, as stamps are, so that equal instants are equal floats
     word = next((word for word in ("ms", "s", "min", "h", "d", "weeks") if TIME_UNITS[word] == (unit or own)), "")
     causes = {i: cause for i, cause in numbers.unreadable.items() if "decimal =" in cause}
-    return Timing((place,), t, f"elapsed time in {word}", "1.5 or 2024-11-24 10:06", causes, tuple(warnings))
+    form, example = f"elapsed time in {word}", "1.5 or 2024-11-24 10:06"
+    return Timing((place,), t, form, example, causes, tuple(warnings), unit or own, unit is None)
 
 
 def _serial(table: Table, place: int, values: np.ndarray, days: bool = True) -> Timing | None:

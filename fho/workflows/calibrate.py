@@ -1,7 +1,7 @@
 """Parameters from many runs at once."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -23,16 +23,18 @@ from fho.observers.estimator import Fit, Progress
 from fho.process.formulation import Formulation
 from fho.process.quantities import Quantity
 from fho.process.symbolic import ENGINE_LOCK
+from fho.runs.listing import check_distinct
 from fho.workflows.calibrated import calibrated, toml_text
 from fho.workflows.estimate import drawn_times, result_of
-from fho.workflows.loading import Case, FormulationSource, RunSource, load_case, load_formulation
+from fho.workflows.loading import Case, FormulationSource, Runs, find_runs, load_cases, load_formulation
 from fho.workflows.output import json_text, run_folders, write_files
 from fho.workflows.parallel import check_workers, run_all
 from fho.workflows.result import Result
+from fho.workflows.run_table import RUNS_FILES, save_runs
 from fho.workflows.summary import FORMAT, interval, scores
 
 METHOD = "full-horizon"
-OWN_FILES = ("calibrated.toml", "summary.json", "report.html")
+OWN_FILES = ("calibrated.toml", *RUNS_FILES)
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,13 +50,15 @@ class Calibration:
     runs: dict[str, Result]
     correlation: pd.DataFrame | None  # among the shared parameters
     profiles: dict[str, Profile]
+    unread: dict[str, str] = field(default_factory=dict)  # the runs that were left out, each with the cause
+    from_one_file: bool = False
 
     def __repr__(self) -> str:
         outcome = "converged" if self.summary["converged"] else "NOT converged"
         return f"<Calibration on {len(self.runs)} runs: {outcome}, {len(self.summary['warnings'])} warnings>"
 
     def save(self, folder: str | PathLike[str], report: bool = True) -> Path:
-        """Write calibrated.toml, summary.json, report.html and a subfolder for each run."""
+        """Write calibrated.toml, summary.json, report.html, runs.csv, runs.html and a subfolder for each run."""
         from fho.report.calibrate import render
 
         files = {"summary.json": json_text(self.summary), "report.html": None}
@@ -62,14 +66,14 @@ class Calibration:
             files["report.html"] = render(self.given, self.summary, self.correlation, self.profiles)
         if self.formulation is not None:  # a failure leaves an earlier calibration in place
             files["calibrated.toml"] = toml_text(self.formulation.content, self.given.origin)
-        for name, result in self.runs.items():
-            result.save(Path(folder) / name, report)
+        outcomes = {result.run: result for result in self.runs.values()} | self.unread
+        save_runs(folder, outcomes, report, self.from_one_file, "runs.html", reserved=OWN_FILES)
         return write_files(folder, files)
 
 
 def calibrate(
     formulation: FormulationSource,
-    runs: Iterable[RunSource] | RunSource,
+    runs: Runs,
     hold_out: Iterable[str] | str | None = (),
     profile: bool = False,
     jobs: int = 1,
@@ -83,16 +87,14 @@ def calibrate(
     """
     check_workers(jobs, scheduler)
     given, report = load_formulation(formulation), progress or (lambda _: None)
-    sources = [runs] if isinstance(runs, str | PathLike | pd.DataFrame) else list(runs)
-    if not sources:
+    found = find_runs(given, runs)
+    if not found:
         raise InputError("calibrate needs at least one run.")
-    paths = [Path(source).resolve() for source in sources if isinstance(source, str | PathLike)]
-    for path in {path for path in paths if paths.count(path) > 1}:
-        raise InputError(f"{path}: the run is given twice, and would count twice. Give it once.")
-    cases = [load_case(given, source, hold_out) for source in sources]
-    labels = [f"run-{k}" if isinstance(run, pd.DataFrame) else run for k, run in enumerate(sources, start=1)]
-    names = run_folders(labels, reserved=OWN_FILES)
-    shared, warnings = _shared(given, dict(zip(names, cases, strict=True)))
+    check_distinct(list(found.values()))
+    batch = load_cases(given, found, hold_out)
+    names, cases = run_folders(batch.cases, OWN_FILES), list(batch.cases.values())
+    shared, warnings = _shared(given, batch.cases)
+    warnings = [*batch.warnings, *batch.left_out, *warnings]
     effort, share = Effort(), 0.3 if profile else 1.0
     with ENGINE_LOCK:
         problem, solution = _problem(cases, shared), None
@@ -133,7 +135,7 @@ def calibrate(
     learnt = (
         calibrated(given, parameters, [run["parameters"] for run in summary["runs"].values()]) if solution else None
     )
-    return Calibration(given, learnt, summary, results, correlation, profiles)
+    return Calibration(given, learnt, summary, results, correlation, profiles, batch.unread, batch.from_one_file)
 
 
 def _shared(given: Formulation, cases: Mapping[str, Case]) -> tuple[dict[str, Quantity], list[str]]:
@@ -148,7 +150,7 @@ def _shared(given: Formulation, cases: Mapping[str, Case]) -> tuple[dict[str, Qu
             if differing := [run for run, stated in own.items() if stated != parameter]:
                 warnings.append(
                     f"{name} is shared, so the formulation's guess, sd and bounds hold and not those in the run.toml "
-                    f"of {', '.join(differing)}. Give it per_run = true if the runs differ."
+                    f"or [runs] of {', '.join(differing)}. Give it per_run = true if the runs differ."
                 )
     if not any(parameter.estimated for parameter in given.parameters.values()):
         raise InputError(

@@ -1,20 +1,26 @@
 """Estimation on a finished run."""
 
-from collections.abc import Iterable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from fho.errors import InputError, SolveError
 from fho.observers.estimator import Fit, Progress, stack
 from fho.process.simulation import grid
 from fho.process.symbolic import ENGINE_LOCK
 from fho.process.uncertainty import Columns
-from fho.workflows.loading import Case, FormulationSource, RunSource, load_case
+from fho.workflows.loading import Case, FormulationSource, Runs, RunSource, load_case, load_cases
 from fho.workflows.methods import make_estimator
 from fho.workflows.online import Tracker
-from fho.workflows.parallel import run_all
+from fho.workflows.parallel import DIED, run_all
 from fho.workflows.result import Result, correlation_table
+from fho.workflows.run_table import save_runs
 from fho.workflows.summary import fitted_samples, held_out_misses, summarise
 
 DRAWN_POINTS = 200
@@ -29,7 +35,7 @@ def estimate(
     every: float | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Estimate the states and parameters of a run, which is a path or a DataFrame.
+    """Estimate the states and parameters of a run, which is a path, a DataFrame or one of `find_runs`.
 
     Off-line, every row uses all the data; `online`, the row at t uses the data up to t. Measurements in `hold_out`
     are kept from the estimator and scored. `every` adds rows on a grid. A failed solve is marked in the summary.
@@ -37,9 +43,34 @@ def estimate(
     return estimate_case(load_case(formulation, run, hold_out, online), method, online, every, progress)
 
 
+@dataclass(frozen=True)
+class Estimates(Sequence[Result]):
+    """The results of several runs. `outcomes` also has, by its name, the reason why any run has none."""
+
+    outcomes: dict[str, Result | str]
+    warnings: tuple[str, ...]  # of the runs together
+    from_one_file: bool
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._results[index]
+
+    @cached_property
+    def _results(self) -> list[Result]:
+        return [outcome for outcome in self.outcomes.values() if isinstance(outcome, Result)]
+
+    def save(self, folder: str | PathLike[str], report: bool = True) -> Path:
+        """One run goes in the folder itself. Several get a subfolder each, runs.csv and an overview."""
+        if len(self.outcomes) == 1:
+            return self[0].save(folder, report)
+        return save_runs(folder, self.outcomes, report, self.from_one_file, warnings=self.warnings)
+
+
 def estimate_many(
     formulation: FormulationSource,
-    runs: Sequence[RunSource],
+    runs: Runs,
     method: str | None = None,
     online: bool = False,
     hold_out: Iterable[str] | str | None = (),
@@ -47,12 +78,31 @@ def estimate_many(
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
-) -> list[Result]:
-    """`estimate` for each run. All are read first, so that bad input is refused before any work."""
-    cases = [load_case(formulation, run, hold_out, online) for run in runs]
-    if len(cases) == 1 and scheduler is None:
-        return [estimate_case(cases[0], method, online, every, progress)]
-    return run_all(partial(estimate_case, method=method, online=online, every=every), cases, jobs, scheduler, progress)
+) -> Estimates:
+    """`estimate` for each run. All are read first, so that bad input is refused before any work.
+
+    Of the runs that share a file, one that cannot be read or estimated is recorded, unless none can.
+    """
+    batch = load_cases(formulation, runs, hold_out, online)
+    cases, work = list(batch.cases.values()), partial(estimate_case, method=method, online=online, every=every)
+    done: Sequence[Result | str]
+    if len(batch.runs) == 1 and scheduler is None:
+        done = [work(cases[0], progress=progress)]
+    elif batch.from_one_file:
+        done = run_all(partial(_recorded, work), cases, jobs, scheduler, progress, lambda _: f"Lost: {DIED}.")
+    else:
+        done = run_all(work, cases, jobs, scheduler, progress)
+    if done and all(isinstance(outcome, str) for outcome in done):
+        raise InputError(done[0])
+    outcomes = dict(zip(batch.cases, done, strict=True)) | batch.unread
+    return Estimates({name: outcomes[name] for name in batch.runs}, batch.warnings, batch.from_one_file)
+
+
+def _recorded(work: Callable[[Case], Result], case: Case) -> Result | str:
+    try:
+        return work(case)
+    except Exception as error:  # whatever went wrong, the other runs are still worth having
+        return str(error) if isinstance(error, InputError | SolveError) else f"{type(error).__name__}: {error}"
 
 
 def estimate_case(

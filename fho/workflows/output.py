@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,12 @@ from typing import Any
 import pandas as pd
 
 from fho.errors import InputError
+from fho.runs.durable import rename
 
 MONITOR_BOOKMARK = "monitor.json"
+_UNSAFE = re.compile(r'[<>:"/\\|?*\x00-\x1f\x7f\ud800-\udfff]|^[. ]|[. ]$')  # on some file system
+_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)  # on Windows
+_LONGEST = 200  # bytes of a folder's name; file systems allow 255
 
 
 def as_text(cell: Any) -> Any:
@@ -30,19 +35,21 @@ def json_text(content: Any) -> str:
     return json.dumps(content, indent=2, allow_nan=False) + "\n"
 
 
-def run_folders(runs: Sequence[str | PathLike[str]], reserved: Sequence[str] = ()) -> list[str]:
-    """A distinct folder name for each run: its own name, with its parent's or a number where names repeat."""
-    paths = [Path(run).resolve() for run in runs]
-    short = [path.name if path.is_dir() else path.stem for path in paths]
-    long = [
-        f"{path.parent.name}-{name}" if short.count(name) > 1 else name for path, name in zip(paths, short, strict=True)
-    ]
-    names: list[str] = []
-    for name in long:
-        taken = {other.casefold() for other in (*names, *reserved)}
-        numbered = (f"{name}-{k}" if k > 1 else name for k in range(1, len(runs) + len(reserved) + 2))
-        names.append(next(candidate for candidate in numbered if candidate.casefold() not in taken))
-    return names
+def distinct_names(names: Iterable[str], reserved: Iterable[str] = ()) -> list[str]:
+    """With a number where a name repeats, in any case."""
+    taken, distinct = {name.casefold() for name in reserved}, []
+    for name in names:
+        numbered = (f"{name}-{k}" if k > 1 else name for k in range(1, len(taken) + 2))
+        distinct.append(next(candidate for candidate in numbered if candidate.casefold() not in taken))
+        taken.add(distinct[-1].casefold())
+    return distinct
+
+
+def run_folders(names: Iterable[str], reserved: Iterable[str] = ()) -> list[str]:
+    """A folder name for each run, which is safe on every system and stays inside the results."""
+    short = (_UNSAFE.sub("_", name).encode()[:_LONGEST].decode(errors="ignore") for name in names)
+    safe = (_UNSAFE.sub("_", f"_{name}" if _DEVICE.fullmatch(name) else name) or "_" for name in short)
+    return distinct_names(safe, [*reserved, MONITOR_BOOKMARK])
 
 
 def check_folder(folder: str | PathLike[str]) -> None:
@@ -69,7 +76,7 @@ def write_files(folder: str | PathLike[str], files: Mapping[str, str | None]) ->
             draft.write_text(files[name] or "", encoding="utf-8", errors="replace", newline="")
         for name in files:
             if name in drafts:
-                drafts[name].replace(folder / name)
+                rename(drafts[name], folder / name)
             else:
                 (folder / name).unlink(missing_ok=True)
     except OSError as error:

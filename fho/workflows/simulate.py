@@ -1,6 +1,6 @@
 """Simulation of a formulation's true process."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -13,8 +13,15 @@ from fho.process.formulation import Formulation
 from fho.process.schedule import Readings, make_schedule, schedule_columns
 from fho.process.simulation import run_experiment, sample_times
 from fho.process.symbolic import ENGINE_LOCK
-from fho.workflows.loading import FormulationSource, RunSource, load_case, load_formulation
+from fho.runs.evidence import request_for
+from fho.runs.listing import has_runs
+from fho.runs.run import Series
+from fho.workflows.loading import Case, FormulationSource, RunSource, load_case, load_formulation
 from fho.workflows.output import csv_text, write_files
+
+SOLE_RUN = "A1"  # what `{run}` stands for where `[runs]` names none
+
+Labels = tuple[tuple[str, object], ...]  # the cells that `where` asks of a row
 
 
 class Simulation(NamedTuple):
@@ -30,29 +37,77 @@ class Simulation(NamedTuple):
 def simulate(formulation: FormulationSource, seed: int | None = 0, like: RunSource | None = None) -> Simulation:
     """Simulate the formulation with its `[plant]` overlay. The same seed gives the same noise.
 
-    With `like`, the sample times, inputs, withdrawals and boluses are that run's. Raises SolveError where the
-    balances have no solution.
+    With `like`, the sample times, inputs, withdrawals and boluses are that run's. Otherwise each of `[runs]` is
+    simulated, into one table. Raises SolveError where the balances have no solution.
     """
     if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
         raise InputError(f"seed must be a whole number from 0 on, not {seed!r}.")
-    operations: Mapping[str, Readings] = {}
+    given, random = load_formulation(formulation), np.random.default_rng(seed)
+    case = None if like is None else load_case(given, like)
+    planned = planned_runs(given) if case is None else [(case.run.name, case.everything.formulation)]
+    truths, groups = [], dict[Labels, dict[str, Readings]]()
+    for name, own in planned:
+        truth, columns = draw_run(own, random, case)
+        truths.append(truth)
+        for labels, column, readings in _written(own, columns, labelled=has_runs(given)):
+            group = groups.setdefault(labels, {})
+            if column in group and not np.array_equal(group[column], readings):
+                group = groups.setdefault((*labels, ("run", name)), {})
+            group[column] = readings
+        if len(planned) > 1:
+            truth.insert(0, "run", name, allow_duplicates=True)
+    tables = [_table(group).assign(**dict(labels)) for labels, group in groups.items()] or [_table({})]
+    return Simulation(pd.concat(truths, ignore_index=True), pd.concat(tables, ignore_index=True))
+
+
+def planned_runs(formulation: Formulation) -> list[tuple[str, Formulation]]:
+    if not has_runs(formulation):
+        return [("", formulation)]
+    return [(name, formulation.named(name)) for name in formulation.runs or [SOLE_RUN]]
+
+
+def draw_run(
+    formulation: Formulation, random: np.random.Generator, like: Case | None = None
+) -> tuple[pd.DataFrame, dict[str, Series]]:
+    """The truth of one run, and its series as a reader would give them."""
+    plant = formulation.true_process()
     if like is None:
-        formulation = load_formulation(formulation)
-        plant = formulation.true_process()
-        sampled = sample_times(plant)
-        operations = _planned(plant)
+        sampled, operations, spreads = sample_times(plant), _planned(plant), {}
     else:
-        evidence = load_case(formulation, like).everything
-        formulation, plant, operations = evidence.formulation, evidence.formulation.true_process(), evidence.operations
-        sampled = {name: np.empty(0) for name in plant.measurements}
-        sampled |= {name: track[0] for name, track in zip(formulation.measurements, evidence.tracks, strict=True)}
+        sampled, operations = {name: np.empty(0) for name in plant.measurements}, dict(like.everything.operations)
+        sampled |= {name: x[0] for name, x in zip(formulation.measurements, like.everything.tracks, strict=True)}
+        spreads = {name: like.run.columns[m.series] for name, m in formulation.measurements.items() if m.sd_column}
     with ENGINE_LOCK:
-        experiment = run_experiment(plant, make_schedule(plant, operations), sampled, np.random.default_rng(seed))
-    columns = {plant.measurements[name].column: samples for name, samples in experiment.samples.items()}
+        experiment = run_experiment(plant, make_schedule(plant, operations), sampled, random)
+    columns = {}
+    for name, (t, values) in experiment.samples.items():
+        true, spread = plant.measurements[name], np.zeros(len(t))
+        stated, values = formulation.measurements.get(name, true), values / true.scale
+        if name in spreads and len(t):
+            spread = np.interp(t, spreads[name].t, spreads[name].spread)
+            values = values + spread * random.normal(size=len(t))
+        elif stated.sd_column and not (stated.sd or stated.relative_sd):
+            spread = np.hypot(true.sd / true.scale, true.relative_sd * values)
+        columns[stated.series] = Series(t, values, spread)
     for name, entry in formulation.inputs.items():
-        if entry.column and (true := plant.inputs[name]).times:
-            columns[entry.column] = np.array(true.times), np.array(true.values)
-    return Simulation(pd.DataFrame(experiment.truth), _table(columns | dict(operations)))
+        if entry.column and (given := plant.inputs[name]).times:
+            operations[entry.series] = np.array(given.times), np.array(given.values)
+    columns |= {name: Series(t, values, np.zeros(len(t))) for name, (t, values) in operations.items()}
+    return pd.DataFrame(experiment.truth), columns
+
+
+def _written(
+    formulation: Formulation, columns: Mapping[str, Series], labelled: bool
+) -> Iterator[tuple[Labels, str, Readings]]:
+    """Each series under its column, on rows that its `where` will find."""
+    request = request_for(formulation)
+    for name, series in columns.items():
+        selection = request.selection(name)
+        where = {**(request.where if labelled else {}), **selection.where}
+        labels = tuple((key, x[0] if isinstance(x, tuple) else x) for key, x in where.items())
+        yield labels, selection.column if selection.block is None else name, (series.t, series.values)
+        if selection.sd_column:
+            yield labels, selection.sd_column, (series.t, series.spread)
 
 
 def _planned(plant: Formulation) -> dict[str, Readings]:

@@ -92,8 +92,6 @@ def test_a_file_past_the_size_limit_is_refused_only_if_it_is_needed(read, tmp_pa
 def test_the_other_limits(read, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="limit of 16,384"):
         read("t,S" + ",x" * limits.MAX_COLUMNS + "\n0,1\n")
-    with pytest.raises(InputError, match="first 500 rows"):
-        read("\n".join(["title"] * limits.HEAD_ROWS) + "\nt,S\n0,1\n")
     monkeypatch.setattr(delimited, "MAX_ROWS", 3)
     with pytest.raises(InputError, match="limit of 3 rows"):
         read("t,S\n" + "0,1\n" * 4)
@@ -133,7 +131,7 @@ def test_the_cell_culture_workbook_unedited(shared, batch):
     path = shared / "cho" / "Package_input_Example.xlsx"
     names = {"Glucose": "Glucose (mM)", "Sample Volume": "Sample Volume (mL)", "F01": "F01", "F01-CL2": "F01-CL2"}
     run = read_run(path, Request(dict.fromkeys(names, ""), "d", where={"ID": batch}))
-    frame = pd.read_excel(path, "Measured Data", header=1).query("ID == @batch")
+    frame = pd.read_excel(path, "Measured Data", header=1, engine="openpyxl").query("ID == @batch")
     days = (frame.iloc[:, 0] - frame.iloc[0, 0]).dt.total_seconds() / 86400
     assert run.warnings == ()
     assert len(run.columns["Glucose"].t) == 13

@@ -38,7 +38,7 @@ def test_the_workbook_gives_the_volume_after_its_samples_and_boluses(shared):
     path = shared / "cho" / "Package_input_Example.xlsx"
     formulation = fho.load_formulation(FORMULATIONS / "cho.toml", {"data": {"where": {"ID": 12}}})
     states = fho.estimate(formulation, path, "asymptotic").states
-    sheet = pd.read_excel(path, "Measured Data", header=1).query("ID == 12")
+    sheet = pd.read_excel(path, "Measured Data", header=1, engine="openpyxl").query("ID == 12")
     change = sheet[["F01", "F02"]].sum(axis=1) - sheet["Sample Volume (mL)"].fillna(0)
     days = (sheet.iloc[:, 0] - sheet.iloc[0, 0]).dt.total_seconds() / 86400
     before = 74 + np.array([change[days < t - 1e-9].sum() for t in states["t"]])

@@ -16,38 +16,44 @@ from fho.process.formulation import Formulation
 from fho.process.invariants import Partition
 from fho.process.schedule import make_schedule
 from fho.process.symbolic import ENGINE_LOCK
+from fho.runs.timing import list_headers
 from fho.workflows.check.breakdown import breakdown
 from fho.workflows.check.diagnostics import hazards, model_report
 from fho.workflows.check.equations import balances
 from fho.workflows.check.findings import Check
 from fho.workflows.check.identifiability import identifiability
 from fho.workflows.compare.trials import Replicate
-from fho.workflows.loading import Case, FormulationSource, RunSource, held_out_names, load_case, load_formulation
+from fho.workflows.loading import Batch, Case, FormulationSource, Runs, held_out_names, load_cases, load_formulation
 from fho.workflows.methods import METHODS, make_estimator
 
 __all__ = ["Check", "check"]
 
 FITTED_BY = "full-horizon"
+LISTED_RUNS = 400
 
 
 def check(
     formulation: FormulationSource,
-    run: RunSource | None = None,
+    run: Runs | None = None,
     hold_out: Iterable[str] | str | None = (),
     progress: Progress | None = None,
 ) -> Check:
     """How the files are read, what the equations are, which methods apply, and what the samples can determine.
 
     With no run, the samples are those of `fho.simulate`, if there is a `[simulation]`. A formulation or a file that
-    cannot be read raises InputError. Whatever goes wrong later is among the result's `problems`.
+    cannot be read raises InputError. Whatever goes wrong later is among the result's `problems`. Of several runs, all
+    are read and the first is examined.
     """
     held_out = held_out_names(hold_out)
     loaded, case, failure = load_formulation(formulation), None, None
     seen = loaded.without(held_out)
     with ENGINE_LOCK:
         if run is not None:
-            case = load_case(loaded, run, held_out)
-            files = case.run.readings
+            batch = load_cases(loaded, run, held_out)
+            if not batch.cases:
+                raise InputError("the list of runs is empty. Give one, or None to check against the [simulation].")
+            case = next(iter(batch.cases.values()))
+            files = (*_listed(batch), *case.run.readings)
         elif loaded.simulation.until and seen.measurements:
             files = ("No run was given, so the samples are simulated as [simulation] says, with seed 0.",)
             try:
@@ -57,12 +63,32 @@ def check(
         else:
             files = ("No run was given, and there is no [simulation] of measurements to stand in for one.",)
         found = _described(case.evidence.formulation if case else seen, case, files)
+        found = _with_others(found, batch) if run is not None else found
         if failure:
             found = _troubled(found, f"The simulation failed: {failure}", failed=isinstance(failure, SolveError))
         try:
             return _fitted(found, case, progress) if case else _unsampled(found, seen)
         except InputError as error:  # such as a withdrawal that empties the reactor
             return _troubled(found, str(error), failed=True)
+
+
+def _listed(batch: Batch) -> list[str]:
+    if len(batch.runs) == 1:
+        return []
+    examined = f"All were read, and what follows is of {next(iter(batch.cases))}. Examine another with --run NAME."
+    return [f"{len(batch.runs)} runs: {list_headers(list(batch.runs), LISTED_RUNS)}.", examined]
+
+
+def _with_others(found: Check, batch: Batch) -> Check:
+    """With what reading the other runs showed."""
+    concerned: dict[str, list[str]] = {}
+    for name, case in batch.cases.items():
+        for warning in (warning for warning in case.warnings if warning not in found.warnings):
+            concerned.setdefault(warning, []).append(name)
+    others = [f"{list_headers(names, 4)}: {warning}" for warning, names in concerned.items()]
+    unread = [f"{name} cannot be read: {cause}" for name, cause in batch.unread.items()]
+    warnings, problems = (*found.warnings, *batch.warnings, *others), (*found.problems, *unread)
+    return replace(found, runs=tuple(batch.runs), warnings=warnings, problems=problems)
 
 
 def _troubled(found: Check, problem: str, failed: bool = False) -> Check:
@@ -92,7 +118,7 @@ def _described(f: Formulation, case: Case | None, files: tuple[str, ...]) -> Che
         methods=tuple(method for method in METHODS if method not in refused),
         refused=refused,
         problems=tuple(reason for method, reason in refused.items() if method == f.estimator.method),
-        warnings=case.warnings if case else (),
+        warnings=case.warnings if case else tuple(f.warnings),
         notes={"invariants": note, "unknowns": f"Not examined: {why_not}."},
     )
 

@@ -64,6 +64,7 @@ class Check:
     hazards: tuple[str, ...] = ()  # expressions that lack a value somewhere within the bounds
     problems: tuple[str, ...] = ()  # what stands in the way of an estimate
     warnings: tuple[str, ...] = ()
+    runs: tuple[str, ...] = ()  # all that were found
     notes: Mapping[str, str] = field(default_factory=dict)  # on "invariants" and "unknowns": their basis, or why none
 
     def __repr__(self) -> str:

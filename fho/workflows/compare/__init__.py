@@ -16,9 +16,9 @@ from fho.process.symbolic import ENGINE_LOCK
 from fho.report.study import Study, Trajectories
 from fho.workflows.compare.scoring import METRICS, plant_variables, rank, tiers
 from fho.workflows.compare.trials import Attempt, Replicate, Trial, lost_trial, run_trial
-from fho.workflows.loading import Case, FormulationSource, RunSource, held_out_names, load_case, load_formulation
+from fho.workflows.loading import Case, FormulationSource, Runs, find_runs, held_out_names, load_cases, load_formulation
 from fho.workflows.methods import METHODS, make_estimator, method_class
-from fho.workflows.output import csv_text, run_folders, write_files
+from fho.workflows.output import csv_text, write_files
 from fho.workflows.parallel import check_workers, run_all
 
 MAX_REPLICATES = 100_000
@@ -61,7 +61,7 @@ class _Ground:
 
 def compare(
     formulation: FormulationSource,
-    runs: RunSource | Iterable[RunSource] | None = None,
+    runs: Runs | None = None,
     methods: Iterable[str] | str | None = None,
     hold_out: Iterable[str] | str | None = (),
     replicates: int = 1,
@@ -79,7 +79,7 @@ def compare(
     check_workers(jobs, scheduler)
     named, loaded = _named(methods), load_formulation(formulation)
     held_out = tuple(dict.fromkeys(held_out_names(hold_out)))
-    real = _listed(runs)
+    real = {} if runs is None else find_runs(loaded, runs)
     if not isinstance(replicates, Integral) or not 1 <= replicates <= MAX_REPLICATES:
         raise InputError(f"replicates must be a whole number from 1 to {MAX_REPLICATES}, not {replicates!r}.")
     if real and replicates > 1:
@@ -104,12 +104,6 @@ def compare(
     )
 
 
-def _listed(runs: RunSource | Iterable[RunSource] | None) -> list[RunSource]:
-    if isinstance(runs, Iterable) and not isinstance(runs, str | pd.DataFrame):
-        return list(runs)
-    return [] if runs is None else [runs]
-
-
 def _named(methods: Iterable[str] | str | None) -> tuple[str, ...] | None:
     if methods is None:
         return None
@@ -122,21 +116,20 @@ def _named(methods: Iterable[str] | str | None) -> tuple[str, ...] | None:
     return names
 
 
-def _real(formulation: Formulation, runs: Sequence[RunSource], held_out: tuple[str, ...], online: bool) -> _Ground:
+def _real(formulation: Formulation, runs: Runs, held_out: tuple[str, ...], online: bool) -> _Ground:
     if not held_out:
         raise InputError(
             "a real run has no truth to score against. Keep a measurement back with --hold-out NAME (one of "
             f"{', '.join(formulation.measurements)}), or leave out the runs to compare on the simulated [plant]."
         )
-    loaded = [load_case(formulation, run, held_out, online) for run in runs]
-    names = run_folders([f"run-{k}" if isinstance(run, pd.DataFrame) else run for k, run in enumerate(runs, start=1)])
-    cases = dict(zip(names, loaded, strict=True))
+    batch = load_cases(formulation, runs, held_out, online)
+    cases, loaded = batch.cases, batch.cases.values()
     for name in held_out:
         channels = [(case.everything, list(case.everything.formulation.measurements).index(name)) for case in loaded]
         if not any((everything.samples.channel == channel).any() for everything, channel in channels):
             raise InputError(f"{name} has no samples in any run, so it cannot score a method. Hold out another.")
-    warnings = tuple(f"{run}: {warning}" for run, case in cases.items() for warning in case.warnings)
-    return _Ground(dict(cases), cases, held_out, [list(held_out)], warnings)
+    own = [f"{run}: {warning}" for run, case in cases.items() for warning in case.warnings]
+    return _Ground(dict(cases), cases, held_out, [list(held_out)], (*batch.warnings, *batch.left_out, *own))
 
 
 def _simulated(formulation: Formulation, held_out: tuple[str, ...], count: int, seed: int, online: bool) -> _Ground:

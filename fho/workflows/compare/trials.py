@@ -8,17 +8,17 @@ import pandas as pd
 
 from fho.errors import InputError, SolveError
 from fho.process.formulation import Formulation
-from fho.process.sources import Data
 from fho.process.symbolic import ENGINE_LOCK
 from fho.report.framing import outline
 from fho.report.study import Curve
+from fho.runs.run import Run
 from fho.workflows.compare.scoring import METRICS, against_samples, against_truth, score
 from fho.workflows.estimate import estimate_case
-from fho.workflows.loading import Case, load_case
+from fho.workflows.loading import Case, case_of
 from fho.workflows.methods import method_class
 from fho.workflows.parallel import DIED
 from fho.workflows.result import Result
-from fho.workflows.simulate import simulate
+from fho.workflows.simulate import draw_run, planned_runs
 
 DRAWN_POINTS = 400
 
@@ -32,9 +32,9 @@ class Replicate:
     held_out: tuple[str, ...]
 
     def draw(self, online: bool) -> tuple[Case, pd.DataFrame]:
-        truth, run = simulate(self.formulation, self.seed)
-        plain = self.formulation.model_copy(update={"data": Data()})  # [data] describes the instruments' files
-        return load_case(plain, run, self.held_out, online), truth
+        _, formulation = planned_runs(self.formulation)[0]
+        truth, columns = draw_run(formulation, np.random.default_rng(self.seed))
+        return case_of(formulation, Run("simulation", columns), self.held_out, online), truth
 
 
 @dataclass(frozen=True)

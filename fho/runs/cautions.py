@@ -1,0 +1,56 @@
+"""Warnings about runs that were read without fault: what is lacking, what was assumed, and what does not agree."""
+
+from collections.abc import Iterator, Mapping
+
+from fho.process.formulation import Formulation
+from fho.process.schedule import values_before
+from fho.runs.run import Run
+from fho.runs.timing import list_headers
+
+_LATE = 0.02  # of the run. A log that begins sooner leaves too little time for what came before to matter
+
+
+def cautions(formulation: Formulation, run: Run) -> Iterator[str]:
+    end = 0.0
+    for name, measurement in formulation.measurements.items():
+        t = run.columns[measurement.series].t
+        end = max(end, t.max(initial=0.0))
+        if early := int((t < 0).sum()):
+            yield f"{name}: {early} of its {len(t)} samples came before t = 0, and did not count."
+        if early == len(t):
+            yield f"{name} has no samples in this run."
+    for name, before in values_before(formulation).items():
+        entry = formulation.inputs[name]
+        if before == 0 and entry.before is None and not entry.cumulative and entry.column:
+            series = run.columns[entry.series]
+            if len(series.t) and series.t[0] > _LATE * end and series.values[0] != 0:
+                yield (
+                    f"inputs.{name} has no reading before t = {series.t[0]:g}, and was taken as 0 until then. "
+                    "If that is right, say so with before = 0; if not, give the value that it had."
+                )
+
+
+def mixed_units(runs: Mapping[str, tuple[Formulation, Run]]) -> Iterator[str]:
+    """A warning for each column whose header states one unit in some runs and another in others, at the same scale."""
+    found: dict[tuple[str, float], dict[str, tuple[str, list[str]]]] = {}
+    for name, (f, run) in runs.items():
+        sources = {f"measurements.{x}": (m.series, m.scale) for x, m in f.measurements.items()}
+        sources |= {f"inputs.{x}": (entry.series, entry.scale) for x, entry in f.inputs.items()}
+        sources["reactor.withdrawn"] = f.reactor.withdrawn or "", f.reactor.withdrawn_scale
+        sources |= {f"feeds.{x}.bolus": (feed.bolus or "", feed.bolus_scale) for x, feed in f.feeds.items()}
+        for key, (series, scale) in sources.items():
+            if unit := run.units.get(series):
+                found.setdefault((key, scale), {}).setdefault(_folded(unit), (unit, []))[1].append(name)
+    for (key, _), units in found.items():
+        if len(units) > 1:
+            stated = " and ".join(f"in {unit} in {list_headers(names, 4)}" for unit, names in units.values())
+            yield (
+                f"{key}: its column is {stated}, and no unit is converted. "
+                "Give the runs that differ their own scale, under [runs.NAME] or in a run.toml."
+            )
+
+
+def _folded(unit: str) -> str:
+    """g/l, g / L and g L-1 are one unit."""
+    spelt = "".join(unit.casefold().replace("⁻¹", "-1").replace("−", "-").replace("^", "").split())
+    return spelt.replace("l-1", "/l").replace("h-1", "/h").replace("*/", "/").replace("·/", "/")

@@ -1,0 +1,108 @@
+"""Notice when the rows that are read as one series are several: other vessels, other signals, another read."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from fho.runs.cells import as_text, is_missing
+from fho.runs.headers import tidy
+from fho.runs.table import Body, Table, column, distinct, is_value
+from fho.runs.timing import list_headers
+
+_RUN_LABEL = re.compile(r"id|(run|batch|experiment|(bio)?reactor|vessel|ferment[eo]r)[ _-]?(id|no\.?|name)?", re.I)
+_REPLICATE = re.compile(r"rep|inject|aliquot", re.IGNORECASE)
+_FEWEST_TIMES = 3  # of a series. A label with fewer names a sample
+_ROUGHER = (
+    2.0  # steps between labels over steps within one. Replicates give 1, and 2 is rare by chance from ten rows on
+)
+_FEWEST_STEPS = 6  # for that ratio to mean anything
+_CELLS = 2_000_000  # that may be read only to look for labels, which takes about a second
+
+
+def possible_labels(table: Table, used: Sequence[int], filtered: bool) -> list[int]:
+    """The other columns that hold words or whole numbers, as many as it is cheap to read."""
+    ranks = {}
+    for j in set(range(len(table.headers))) - set(used):
+        texts = [as_text(cell) for cell in column(table.sample, j) if not is_missing(cell)]
+        if not filtered and _RUN_LABEL.fullmatch(tidy(table.headers[j])):
+            ranks[j] = 0
+        elif table.headers[j] and 2 * len(texts) > len(table.sample):
+            if all(text.removesuffix(".0").isdecimal() for text in texts):
+                ranks[j] = 2
+            elif not any(map(is_value, texts)):
+                ranks[j] = 1
+    return sorted(ranks, key=lambda j: (ranks[j], j))[: min(max(_CELLS // max(table.height, 1), 1), 12)]
+
+
+def pooled_series(
+    table: Table, body: Body, labels: Sequence[int], t: np.ndarray, values: Mapping[str, np.ndarray], filtered: bool
+) -> list[str]:
+    """A warning, if a column or the order of the rows parts them into series. `values` are those of measurements."""
+    for place in labels:
+        header, (texts, codes) = table.headers[place], distinct(body.cells[place])
+        series = [k for k in _series(codes, t) if texts[k]]
+        if len(series) < 2:
+            continue
+        rows = np.isin(codes, series)
+        named = not filtered and _RUN_LABEL.fullmatch(tidy(header))
+        # A number may be a setting or a count, so it is a label only if the readings show it.
+        alike = not _REPLICATE.search(header) and not is_value(texts[series[0]]) and _share_times(codes[rows], t[rows])
+        if named or alike or any(_differ(codes[rows], t[rows], y[rows]) for y in values.values()):
+            names = sorted(texts[k] for k in series)
+            key, first = json.dumps(header, ensure_ascii=False), json.dumps(names[0], ensure_ascii=False)
+            return [
+                f"{table.name}: column {table.label(place)} holds {list_headers(names, 6)}, and all were read as one "
+                f"run. If they are several, choose one under [data], as in where = {{ {key} = {first} }}, or take each "
+                f'as a run with where = {{ {key} = "{{run}}" }}. If they are signals, give each measurement a where.'
+            ]
+    return list(_restarts(table, body, t, values))
+
+
+def _restarts(table: Table, body: Body, t: np.ndarray, values: Mapping[str, np.ndarray]) -> Iterator[str]:
+    if len(t) < 2 * _FEWEST_TIMES:
+        return
+    pages = np.searchsorted(table.stacking.repeats, body.rows)
+    if len(_series(pages, t)) > 1 and _switches(pages, t) > 2 * len(table.stacking.repeats):
+        yield (
+            f"{table.cell(table.stacking.repeats[0])}: the header comes again and the time begins again, and all was "
+            "read as one series. If these are several tables, choose one with block = 1 under [data]."
+        )
+        return
+    stretches = np.r_[0, np.cumsum(np.diff(t) < 0)]
+    if 0 < stretches[-1] < len(t) / _FEWEST_TIMES and any(_differ(stretches, t, y) for y in values.values()):
+        yield (
+            f"{table.cell(body.rows[stretches.searchsorted(1)])}: the time begins again with other readings, and all "
+            "was read as one series. If these are several runs, add a column that labels them, and choose with where."
+        )
+
+
+def _series(codes: np.ndarray, t: np.ndarray) -> list[int]:
+    """The labels that have enough distinct times."""
+    order = np.lexsort((t, codes))
+    new = np.r_[True, (np.diff(codes[order]) != 0) | (np.diff(t[order]) != 0)][: len(t)]
+    return np.flatnonzero(np.bincount(codes[order][new]) >= _FEWEST_TIMES).tolist()
+
+
+def _switches(codes: np.ndarray, t: np.ndarray) -> int:
+    return int(np.count_nonzero(np.diff(codes[np.lexsort((codes, t))])))
+
+
+def _share_times(codes: np.ndarray, t: np.ndarray) -> bool:
+    """Whether the labels take turns from start to end, as vessels do that one instrument reads in a round."""
+    in_time = codes[np.lexsort((codes, t))]
+    count = len(np.unique(codes))
+    return bool(np.mean(in_time[count:] == in_time[:-count]) > 0.9 and np.mean(np.diff(in_time) != 0) > 0.9)
+
+
+def _differ(codes: np.ndarray, t: np.ndarray, y: np.ndarray) -> bool:
+    """Whether the readings jump from label to label by much more than they move within one, over a longer time."""
+    codes, t, y = (x[~np.isnan(y)] for x in (codes, t, y))
+    in_time, by_label = np.lexsort((codes, t)), np.lexsort((t, codes))
+    with np.errstate(over="ignore", invalid="ignore"):
+        between = np.abs(np.diff(y[in_time]))[np.diff(codes[in_time]) != 0]
+        within = np.abs(np.diff(y[by_label]))[np.diff(codes[by_label]) == 0]
+        # Phases and pump states follow one another. Series side by side change label at most rows.
+        enough = min(len(between), len(within)) >= _FEWEST_STEPS and 4 * len(between) > len(y)
+        return bool(enough and np.median(between) > _ROUGHER * np.median(within) and between.mean() > within.mean())

@@ -1,0 +1,86 @@
+"""Wall-clock times in a zone whose clocks change for summer and winter."""
+
+from datetime import datetime, timedelta, timezone
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from fho.runs.stamps import DAY, EPOCH, HOUR
+
+_STEP = HOUR // 4  # clocks change on a quarter of an hour
+# One zone for each set of dates and hours on which many plants' clocks change.
+_USUAL = ("Europe/London", "Europe/Berlin", "Europe/Athens", "America/New_York", "Australia/Sydney", "Pacific/Auckland")
+
+
+def localise(moment: datetime, zone: str | None) -> datetime:
+    """With a fixed offset, so that adding a duration to it gives the instant that much later."""
+    offset = moment.replace(tzinfo=ZoneInfo(zone)).utcoffset() if zone and moment.tzinfo is None else moment.utcoffset()
+    return moment if offset is None else moment.replace(tzinfo=timezone(offset))
+
+
+def zone_offsets(wall: np.ndarray, zone: str) -> tuple[np.ndarray, dict[int, str]]:
+    """The offset of each time, and the first that is in doubt. The order of the rows settles the repeated hour."""
+    early, late = _offsets(wall, zone)
+    offset, doubts = early.copy(), {}
+    for rows in _repeated_hours(wall, early, late):
+        if (second := _second_pass(wall, rows)) is None:
+            doubts[int(rows[0])] = (
+                f"comes twice in {zone}, and was taken as the first. Add its offset if that is wrong."
+            )
+        else:
+            offset[second] = late[second]
+    for i in np.flatnonzero(early < late)[:1].tolist():
+        doubts[i] = f"does not exist in {zone}, where the clocks skip that hour. Check timezone under [data]."
+    return offset, doubts
+
+
+def clock_change(wall: np.ndarray) -> list[int]:
+    """The first row, if there is one, at which the times repeat or skip an hour just when clocks do."""
+    for zone in _USUAL:
+        early, late = _offsets(wall, zone)
+        for rows in _repeated_hours(wall, early, late):
+            if (second := _second_pass(wall, rows)) is not None:
+                return [int(second[0])]
+        order = np.argsort(wall, kind="stable")
+        steps = np.diff(wall[order])
+        for k in np.flatnonzero(np.diff(early[order]) > 0).tolist() if not (early < late).any() else []:
+            # A steady log with an hour's hole in it. Between sparse samples, nothing shows the change.
+            if steps[k] > HOUR and steps[k] - HOUR <= 1.5 * np.median(steps[steps > 0]) < steps[k]:
+                return [int(order[k + 1])]
+    return []
+
+
+def _offsets(wall: np.ndarray, zone: str) -> np.ndarray:
+    """Two rows: by the rule before a change and by the one after it. They differ in a repeated or a skipped hour."""
+
+    def at(times: np.ndarray) -> np.ndarray:
+        moments = [(EPOCH + timedelta(microseconds=x)).replace(tzinfo=ZoneInfo(zone)) for x in times.tolist()]
+        found = [[moment.replace(fold=fold).utcoffset() for moment in moments] for fold in (0, 1)]
+        return np.array(found, dtype="timedelta64[us]").astype(np.int64)
+
+    days, day = np.unique(wall // DAY, return_inverse=True)
+    before, after = at(days * DAY - _STEP), at((days + 1) * DAY + _STEP)
+    offsets, changing = before[:, day], (before[0] != after[1])[day]
+    steps, step = np.unique(wall[changing] // _STEP, return_inverse=True)
+    offsets[:, changing] = at(steps * _STEP)[:, step]
+    return offsets
+
+
+def _repeated_hours(wall: np.ndarray, early: np.ndarray, late: np.ndarray) -> list[np.ndarray]:
+    """For each autumn, the rows in the hour that comes twice, in the order in which they were logged."""
+    rows = np.flatnonzero(early > late)
+    rows = rows[::-1] if len(wall) and wall[0] > wall[-1] else rows
+    return [rows[wall[rows] // DAY == day] for day in np.unique(wall[rows] // DAY)]
+
+
+def _second_pass(wall: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
+    """Those of the rows that were logged after the clock went back, if the times show it."""
+    times = wall[rows]
+    if len(back := np.flatnonzero(np.diff(times) < 0)):
+        return rows[back[0] + 1 :]
+    replicates = np.median(np.unique(wall, return_counts=True)[1])
+    counts = np.unique(times, return_counts=True)[1]
+    if len(counts) == 1 and counts[0] == 2 * replicates:
+        return rows[len(rows) // 2 :]
+    # Sorted by the wall clock, the two passes alternate.
+    return rows[1::2] if replicates == 1 and (counts == 2).all() else None
