@@ -64,6 +64,13 @@ class Reactor(Table):
     inlet: dict[str, Formula] = {}
     gases: tuple[str, ...] = ()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _a_column_leaves_once(cls, content: Any) -> Any:
+        """An overlay cannot remove `withdrawn`, so naming its column as the overflow does."""
+        twice = isinstance(content, dict) and "overflow" in content and content["overflow"] == content.get("withdrawn")
+        return content | {"withdrawn": None} if twice else content
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.volume is not None and self.volume.nominal <= 0:
@@ -73,8 +80,6 @@ class Reactor(Table):
                 raise InputError("dilution excludes outflow, withdrawn and overflow. Use volume with feeds instead.")
             if self.volume is None:
                 raise InputError("outflow, withdrawn and overflow need the initial volume. Add volume.")
-        if self.overflow == self.withdrawn:
-            raise InputError(f'withdrawn and overflow both name "{self.overflow}", which would leave twice. Keep one.')
         if self.withdrawn_scale != 1 and self.withdrawn is None and not isinstance(self.overflow, str):
             raise InputError("withdrawn_scale needs a column of volumes. Name it in withdrawn or overflow.")
         if self.inlet and self.dilution is None:

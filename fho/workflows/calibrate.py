@@ -87,11 +87,11 @@ def calibrate(
     """
     check_workers(jobs, scheduler)
     given, report = load_formulation(formulation), progress or (lambda _: None)
-    found = find_runs(given, runs)
-    if not found:
+    named = find_runs(given, runs)
+    if not named:
         raise InputError("calibrate needs at least one run.")
-    check_distinct(list(found.values()))
-    batch = load_cases(given, found, hold_out)
+    check_distinct(list(named.values()))
+    batch = load_cases(given, named, hold_out)
     names, cases = run_folders(batch.cases, OWN_FILES), list(batch.cases.values())
     shared, warnings = _shared(given, batch.cases)
     warnings = [*batch.warnings, *batch.left_out, *warnings]

@@ -26,7 +26,7 @@ STILL = {
 class Fixed(Estimator):
     """Gives the same row at every time, so that its scores have closed forms."""
 
-    row = {"A": 1000.0, "B": 2.5, "B_sd": 0.3}  # noqa: RUF012
+    row = {"A": 1000.0, "B": 2.5, "B_sd": 0.3}
 
     def reconstruct(self, evidence, times, progress):
         return stack(self.advance(evidence, t, t) for t in times)
@@ -39,11 +39,11 @@ class Fixed(Estimator):
 
 
 class GoodAtUnmeasured(Fixed):
-    row = {"A": 100.0, "B": 2.1, "B_sd": 0.01}  # noqa: RUF012
+    row = {"A": 100.0, "B": 2.1, "B_sd": 0.01}
 
 
 class Blind(Fixed):
-    row = {"A": 1000.0, "B": np.nan}  # noqa: RUF012
+    row = {"A": 1000.0, "B": np.nan}
 
 
 class Unsuited(Fixed):
