@@ -12,8 +12,10 @@ from functools import cache
 from itertools import islice, pairwise
 from typing import Protocol
 
+import numpy as np
+
 from fho.errors import InputError
-from fho.runs.cells import Cell, as_text, is_missing, is_number
+from fho.runs.cells import Cell, Marks, as_text, is_missing, is_number, read_numbers
 from fho.runs.headers import find, is_elapsed, is_timelike, mentions, time_unit
 from fho.runs.limits import MAX_COLUMNS
 from fho.runs.run import Clues
@@ -162,7 +164,7 @@ def _downwards(
         return None
     if last and last.headers == block.headers:
         return replace(block, evident=last.evident, wanted=last.wanted)
-    if any(map(is_value, names)) and not (opens_with_time(row, clues) and not any(map(is_value, names[:1]))):
+    if any(map(is_value, names)) and not (opens_with_time(row, clues) and _numbers_wells(names)):
         return None
     tiers = [x for x in window if x[0] <= block.first]
     if (best := likeliest_header(tiers, clues, file)) and place < best.place < block.first:
@@ -181,6 +183,16 @@ def _downwards(
         if not (introduced or (asked and not any(map(is_value, names)))):
             return None
     return replace(block, evident=True, wanted=block.wanted or not clues.names)
+
+
+def _numbers_wells(names: list[str]) -> bool:
+    values = [name for name in names if is_value(name)]
+    return len(values) > 1 and all(map(str.isdecimal, values)) and _rises(values)
+
+
+def _rises(cells: Sequence[Cell]) -> bool:
+    numbers = read_numbers(cells, None, Marks).values
+    return not (np.diff(numbers[~np.isnan(numbers)]) <= 0).any()
 
 
 def _tells_time(header: str, row: Row, place: int, clues: Clues) -> bool:
@@ -202,7 +214,10 @@ def _across(grid: Grid, place: int, last: Block | None, clues: Clues, file: str)
     times = [cell for cell in row[j + 1 : j + _GLANCE] if not is_missing(cell)]
     if len(set(times)) < 3 or not all(map(is_value, times)) or len(set(map(is_number, times))) > 1:
         return None
-    if last and last.across is None and not any(_follows_gap(grid, place - up) for up in (0, 1)):
+    if not _rises(times):
+        return None
+    # In a long table, a row may open with a label such as "T". A table of its own has a gap above it or its counter.
+    if last and last.across is None and not any(_follows_gap(grid, i) for i in (place, place - 1) if i > last.first):
         return None
     labelled = [x for _, x in below if filled_width(x)][:3]
     if not labelled or any(is_value(cell) for x in labelled for cell in x[j : j + 1]):
