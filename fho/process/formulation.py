@@ -43,6 +43,8 @@ class Formulation(Tables):
             check_sizes(content)
             formulation = cls.read(content)
             check_names(formulation)
+            if formulation.reactor.overflow is True and not any(feed.bolus for feed in formulation.feeds.values()):
+                raise InputError("reactor.overflow: true takes away what boluses add, and no feed has a bolus.")
         except InputError as error:
             raise InputError(f"{origin}{' with its overlay' if any(layers) else ''}: {error}") from None
         formulation._origin, formulation._base, formulation._overlays = origin, base, layers

@@ -51,7 +51,8 @@ def basis(study: Study) -> str:
     over = f", as the median over {runs} {'noise draws' if study.simulated else 'runs'}" if runs > 1 else ""
     return (
         f"The score is the relative RMSE of the {'on-line' if study.online else 'off-line'} estimates of "
-        f"{', '.join(study.ranked_on) or 'no variable'} against {against}{over}. Lower is better."
+        f"{', '.join(study.ranked_on) or 'no variable'} against {against}{over}. Lower is better. "
+        "Methods that the study cannot tell apart share a rank."
     )
 
 

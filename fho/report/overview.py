@@ -48,17 +48,23 @@ def figures_of(outcome: Outcome) -> dict[str, Estimate]:
 
 
 def plate(names: Sequence[str]) -> tuple[list[str], list[int], list[tuple[int, int]]] | None:
-    """The plate's rows and columns from the first to the last in use, and each run's place, if all are wells."""
-    wells = [found for name in names if (found := _WELL.fullmatch(name))]
+    """The plate's rows and columns from the first to the last in use, and each run's place, if the runs are wells.
+
+    The odd run that is none, such as a column of temperatures, goes in a row below.
+    """
     letters = [chr(65 + k) for k in range(26)] + [f"A{chr(65 + k)}" for k in range(6)]
-    places = [(letters.index(well[1].upper()), int(well[2]) - 1) for well in wells]
-    if len(set(places)) < len(names):
+    wells = {x: (letters.index(well[1].upper()), int(well[2]) - 1) for x in names if (well := _WELL.fullmatch(x))}
+    others = [name for name in names if name not in wells]
+    if len(set(wells.values())) < len(wells) or len(wells) <= 4 * len(others):
         return None
-    (top, left), (bottom, right) = np.min(places, axis=0).tolist(), np.max(places, axis=0).tolist()
+    (top, left), (bottom, right) = (extreme(list(wells.values()), axis=0).tolist() for extreme in (np.min, np.max))
     # M1 to M7 are vessels: row M exists only on plates so large that nobody would use one row of them.
     if right >= _WIDEST or (top == bottom and top >= 8):
         return None
-    return letters[top : bottom + 1], list(range(left + 1, right + 2)), [(i - top, j - left) for i, j in places]
+    places = {name: (i - top, j - left) for name, (i, j) in wells.items()}
+    height, width = bottom - top + 1, right - left + 1
+    places |= {name: (height + k // width, k % width) for k, name in enumerate(others)}
+    return letters[top : bottom + 1], list(range(left + 1, right + 2)), [places[name] for name in names]
 
 
 def render(outcomes: Mapping[str, Outcome], folders: Sequence[str], warnings: Sequence[str] = ()) -> str:

@@ -78,7 +78,8 @@ def _listed(given: Formulation, sources: list[Any]) -> list[NamedRun]:
         runs += found
     if sought and has_placeholder(given.content):
         labels = {run.label.casefold(): run.label for run in runs if run.label}
-        warnings += [no_such_run(f"runs.{x}", x, labels.values()) for x in given.runs if x.casefold() not in labels]
+        absent = [x for x, overlay in given.runs.items() if x.casefold() not in labels and overlay.keys() - {"plant"}]
+        warnings += [no_such_run(f"[runs] has {list_headers(absent, 6)}", x, labels.values()) for x in absent[:1]]
     dropped = set[int]()
     for patterns, places in sought.items():
         among = [runs[k] for k in places]

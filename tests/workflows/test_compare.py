@@ -9,6 +9,7 @@ import fho
 from fho.cli import main
 from fho.observers.estimator import Estimator, Fit, stack
 from fho.workflows.compare import scoring
+from fho.workflows.compare.ranking import rank
 from fho.workflows.methods import METHODS
 
 MONOD = Path(__file__).parents[2] / "formulations" / "monod.toml"
@@ -103,8 +104,34 @@ def test_methods_that_tie_throughout_share_a_rank():
     errors = {"a": (0.2, 0.1), "b": (0.1, 0.3), "c": (0.1, 0.3), "d": (0.1, 0.4), "e": (np.nan, np.nan)}
     rows = [(method, "run", x, e, 1.0) for method, pair in errors.items() for x, e in zip("XY", pair, strict=True)]
     scores = pd.DataFrame(rows, columns=["method", "run", "variable", "relative_rmse", "scored"])
-    ranking = scoring.rank(scores.assign(coverage=1.0, seconds=0.0, converged=True), [["X"], ["Y"]])[0]
+    ranking = rank(scores.assign(coverage=1.0, seconds=0.0, converged=True), [["X"], ["Y"]])[0]
     assert ranking.set_index("method")["rank"].to_dict() == {"b": 1, "c": 1, "d": 3, "a": 4, "e": None}
+
+
+def ranks(errors):
+    rows = [(method, k, "X", e, 1.0) for method, own in errors.items() for k, e in enumerate(own)]
+    scores = pd.DataFrame(rows, columns=["method", "run", "variable", "relative_rmse", "scored"])
+    table = rank(scores.assign(coverage=1.0, seconds=0.0, converged=True), [["X"]])[0]
+    return table.set_index("method")["rank"].to_dict()
+
+
+def test_a_difference_in_the_last_digits_is_a_tie():
+    assert ranks({"a": [0.117180594], "b": [0.117180588], "c": [0.1175], "d": [0.13]}) == {
+        "a": 1,
+        "b": 1,
+        "c": 1,
+        "d": 4,
+    }
+
+
+def test_methods_tie_where_the_noise_of_the_study_hides_their_difference():
+    """Of two equally good methods, each wins at the stated level. A small but steady lead always wins."""
+    random, parted = np.random.default_rng(0), 0
+    for _ in range(60):
+        shared, first, second = random.lognormal(0, [[0.5], [0.2], [0.2]], (3, 12))
+        parted += set(ranks({"a": shared * first, "b": shared * second}).values()) == {1, 2}
+    assert parted <= 12  # 6 are expected
+    assert ranks({"a": shared * 1.03, "b": shared}) == {"b": 1, "a": 2}
 
 
 def test_the_ranking_is_the_same_in_other_units():
@@ -115,7 +142,7 @@ def test_the_ranking_is_the_same_in_other_units():
                 metrics = scoring.score(scoring.Pairs(t, size + 0 * t, size * (1 + error) + 0 * t, t), 0.95)
                 rows.append((method, "run", variable, 0.0, True, *metrics))
         scores = pd.DataFrame(rows, columns=["method", "run", "variable", "seconds", "converged", *scoring.METRICS])
-        return scoring.rank(scores, [["X", "Y"]])[0].set_index("method")["score"].to_dict()
+        return rank(scores, [["X", "Y"]])[0].set_index("method")["score"].to_dict()
 
     assert list(ranking(1e9)) == ["b", "a"]
     assert ranking(1e9) == pytest.approx({"b": 0.15, "a": 0.2}) == ranking(1e-9)

@@ -76,11 +76,19 @@ def _period(feed: Feed) -> str:
 
 
 def _jumps(f: Formulation) -> Iterator[str]:
+    def each(column: str, scale: float) -> str:
+        return f'At each volume v in "{column}"' + (f" (× {scale:g})" if scale != 1 else "")
+
     if f.reactor.withdrawn:
-        yield f'At each volume v in "{f.reactor.withdrawn}": V → V − v'
+        yield f"{each(f.reactor.withdrawn, f.reactor.withdrawn_scale)}: V → V − v"
     for feed in f.feeds.values():
         if feed.bolus:
             fed = [f"{name} → (V·{name} + {_times(c, 'v')})/(V + v)" for name, c in feed.composition.items()]
             rest = ["the other species are diluted" if fed else "all species are diluted"]
             parts = ["V → V + v", *fed, *(rest if len(fed) < len(f.species) else [])]
-            yield f'At each volume v in "{feed.bolus}": {", ".join(parts)}'
+            fixed = f'At each entry in "{feed.bolus}", with v = {(feed.bolus_volume or 0) * feed.bolus_scale:g}'
+            yield f"{fixed if feed.bolus_volume else each(feed.bolus, feed.bolus_scale)}: {', '.join(parts)}"
+    if isinstance(f.reactor.overflow, str):
+        yield f"{each(f.reactor.overflow, f.reactor.withdrawn_scale)}, after the boluses: V → V − v"
+    elif f.reactor.overflow:
+        yield "After the boluses, as much overflows as they added."

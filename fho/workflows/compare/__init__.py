@@ -14,7 +14,8 @@ from fho.observers.estimator import Progress
 from fho.process.formulation import Formulation
 from fho.process.symbolic import ENGINE_LOCK
 from fho.report.study import Study, Trajectories
-from fho.workflows.compare.scoring import METRICS, plant_variables, rank, tiers
+from fho.workflows.compare.ranking import rank
+from fho.workflows.compare.scoring import METRICS, plant_variables, tiers
 from fho.workflows.compare.trials import Attempt, Replicate, Trial, lost_trial, run_trial
 from fho.workflows.loading import Case, FormulationSource, Runs, find_runs, held_out_names, load_cases, load_formulation
 from fho.workflows.methods import METHODS, make_estimator, method_class
@@ -95,7 +96,7 @@ def compare(
     attempts = [x for done in run_all(run_trial, trials, jobs, scheduler, progress, lost_trial) for x in done]
     attempts.sort(key=lambda attempt: chosen.index(attempt.method))
     scores = _scores(attempts, ground.variables)
-    ranking, ranked_on = rank(scores, ground.tiers)
+    ranking, ranked_on = rank(scores, ground.tiers, loaded.estimator.confidence)
     failed = [(x.method, x.run, x.failure) for x in attempts if x.failure is not None]
     failures = pd.DataFrame(failed, columns=["method", "run", "reason"])
     warnings = (*ground.warnings, *_caveats(scores, ranking, ranked_on, loaded.estimator.confidence))

@@ -1,6 +1,6 @@
-"""The errors of an estimate against the truth or held-out samples, and the ranking that follows from them."""
+"""The errors of an estimate against the truth or held-out samples."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -12,7 +12,6 @@ from fho.process.names import derived
 from fho.report.findings import Findings
 
 METRICS = ("rmse", "itae", "coverage", "relative_rmse", "scored")
-ENOUGH = 0.75  # of the points need an estimate, or a method could win by leaving out the hard ones
 
 
 class Pairs(NamedTuple):
@@ -104,32 +103,3 @@ def tiers(seen: Formulation, variables: Collection[str]) -> list[list[str]]:
     unmeasured = [name for name in variables if name in seen.species and name not in measured]
     rates = [name for name in variables if name not in seen.species]
     return [unmeasured, rates, [name for name in variables if name in measured]]
-
-
-def rank(scores: pd.DataFrame, groups: Sequence[Sequence[str]]) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The methods in order, and the variables that decide it: the first group that can. Later groups break ties.
-
-    A method's score is the mean over variables of its median relative RMSE over runs. A failure or a missing estimate
-    counts as an infinite error, and a method whose score is infinite has no rank. Those that tie throughout share one.
-    """
-    methods = pd.Index(scores["method"].unique(), name="method")
-    judged = scores[scores.groupby(["run", "variable"])["relative_rmse"].transform("count") > 0]
-    errors = judged["relative_rmse"].where(judged["scored"] >= ENOUGH).fillna(np.inf)
-    medians = errors.groupby([judged["method"], judged["variable"]]).median().unstack().reindex(methods)
-    usable = [kept for group in groups if (kept := [name for name in group if name in medians])] or [[]]
-    # Rounded, so that round-off does not part methods that agree.
-    keys = pd.DataFrame({k: medians[group].mean(axis=1).astype(float).round(9) for k, group in enumerate(usable)})
-    attempts = scores.drop_duplicates(["method", "run"])
-    table = pd.DataFrame(
-        {
-            "score": keys[0].where(np.isfinite(keys[0])),
-            "coverage": scores[scores["variable"].isin(usable[0])].groupby("method")["coverage"].mean(),
-            "seconds": attempts.groupby("method")["seconds"].median(),
-            "runs": attempts.groupby("method").size(),
-            "failures": (~attempts["converged"]).groupby(attempts["method"]).sum(),
-        }
-    ).loc[keys.sort_values(list(keys), kind="stable").index]
-    places = pd.Series(range(1, len(table) + 1), table.index, "Int64")
-    tied = keys.loc[table.index].duplicated()
-    table.insert(0, "rank", places.mask(tied).ffill().where(table["score"].notna()))
-    return table.reset_index()[["rank", "method", *table.columns[1:]]], tuple(usable[0])
