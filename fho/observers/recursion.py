@@ -36,6 +36,7 @@ class Recursion(Estimator, Generic[State]):
         self.history: list[State] = []
         self._latest: State | None = None
         self._failure = ""
+        self._impasse = np.inf  # the stop that cannot be reached. Only news from up to then is worth another try.
 
     @abstractmethod
     def start(self, samples: Samples, evidence: Evidence) -> State:
@@ -57,7 +58,6 @@ class Recursion(Estimator, Generic[State]):
 
         del self.history[bisect_left(self.history, changed, key=lambda state: state.t) :]
         if not self.history:
-            self._failure = ""
             self.history.append(self.start(evidence.samples.at(0.0), seen(0.0)))
         state, events = self.history[-1], evidence.schedule.event_times
         stops = {
@@ -66,17 +66,22 @@ class Recursion(Estimator, Generic[State]):
             for stop in times[times.searchsorted(state.t, "right") : times.searchsorted(t, "right")].tolist()
         }
         for stop in sorted(stops):
-            state = self.step(state, stop, evidence.samples.at(stop), seen(stop))
+            try:
+                state = self.step(state, stop, evidence.samples.at(stop), seen(stop))
+            except SolveError:
+                self._impasse = stop
+                raise
             self.history.append(state)
         return state if state.t == t else self.step(state, t, NO_SAMPLES, evidence)
 
     def _row_at(self, evidence: Evidence, t: float, changed: float, look_ahead: bool) -> Row:
-        if not self._failure or changed <= self.history[-1].t:
+        if changed <= self._impasse:
+            self._failure, self._impasse = "", np.inf
             try:
                 self._latest = self.state_at(evidence, t, changed, look_ahead)
                 return self.row(self._latest, evidence)
             except SolveError as error:
-                self._failure = str(error)
+                self._latest, self._failure = self.history[-1], str(error)
         return dict.fromkeys(self.row(self.history[0], evidence), np.nan) | {"converged": False}
 
     def advance(self, evidence: Evidence, t: float, changed: float) -> Row:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fho.process.formulation import Formulation
 from fho.process.schedule import event_columns, schedule_columns
+from fho.runs.round_off import round_off
 from fho.runs.run import Run, Series
 
 Readings = Mapping[str, Series]
@@ -39,24 +40,17 @@ def usable(formulation: Formulation, run: Run) -> tuple[dict[str, Series], list[
 
 
 def upto(readings: Readings, t: float) -> dict[str, Series]:
-    return {name: _part(series, slice(series.t.searchsorted(t, "right"))) for name, series in readings.items()}
+    end = t + round_off(t)
+    return {name: _part(series, slice(series.t.searchsorted(end, "right"))) for name, series in readings.items()}
 
 
 def count(readings: Readings) -> int:
     return sum(len(series.t) for series in readings.values())
 
 
-def first_change(old: Readings, new: Readings) -> float:
-    """The earliest time of a reading that is new, altered or removed; infinity if there is none."""
-    earliest = np.inf
-    for name, after in new.items():
-        before = old[name]
-        n = min(len(before.t), len(after.t))
-        differs = before.t[:n] != after.t[:n]
-        differs |= (before.values[:n] != after.values[:n]) | (before.spread[:n] != after.spread[:n])
-        k = int(differs.argmax()) if differs.any() else n
-        earliest = min([earliest, *before.t[k : k + 1], *after.t[k : k + 1]])
-    return float(earliest)
+def same(old: Readings, new: Readings) -> bool:
+    pairs = (zip(vars(old[name]).values(), vars(series).values(), strict=True) for name, series in new.items())
+    return all(np.array_equal(before, after) for pair in pairs for before, after in pair)
 
 
 def digest(readings: Readings) -> str:

@@ -5,10 +5,9 @@ whatever is missing from states.csv after a crash is in monitor.json, and openin
 """
 
 import json
-import os
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from io import BytesIO
 from pathlib import Path
@@ -18,6 +17,7 @@ from filelock import FileLock, Timeout
 
 from fho.errors import InputError
 from fho.observers.estimator import Row
+from fho.runs.durable import replace_file, write_end
 from fho.workflows.live.history import History
 from fho.workflows.output import MONITOR_BOOKMARK, check_folder, csv_text
 
@@ -93,26 +93,17 @@ class Record:
             path = self.folder / STATES
             if (path.stat().st_size if path.exists() else 0) != extent.length:
                 raise self._altered()
-            _replace(self.folder / BOOKMARK, json.dumps(content, allow_nan=False).encode() + b"\n")
+            replace_file(self.folder / BOOKMARK, json.dumps(content, allow_nan=False).encode() + b"\n")
             self.bookmark, self._extent = bookmark, extent
             self._write_tail()
         self.history.extend(table)
 
     def _write_tail(self) -> None:
         path, length, tail = self.folder / STATES, self._extent.length, self._extent.tail.encode()
-        if not length:
-            _replace(path, tail)  # so that nobody finds the file without its header
-            return
-        with path.open("r+b", buffering=0) as file:
-            try:
-                file.seek(length)
-                while tail:
-                    tail = tail[file.write(tail) :]
-                file.truncate()
-                os.fsync(file.fileno())
-            except OSError:
-                file.truncate(length)
-                raise
+        if length:
+            write_end(path, tail, length)
+        else:
+            replace_file(path, tail)  # so that nobody finds the file without its header
 
     def _altered(self) -> RecordError:
         return RecordError(
@@ -176,21 +167,3 @@ def _writing(folder: Path) -> Iterator[None]:
             f"{folder}: cannot write the record ({error.strerror or error}). The rows so far are whole. Free space "
             "or restore access, then give the same command to carry on."
         ) from None
-
-
-def _replace(path: Path, content: bytes) -> None:
-    draft = path.with_name(f".{path.name}.part")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    with suppress(OSError):  # Windows and some network drives cannot sync a folder
-        descriptor = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -11,6 +11,7 @@ from fho.errors import InputError
 from fho.observers.estimator import Row
 from fho.observers.recursion import Recursion
 from fho.runs.evidence import Evidence
+from fho.runs.round_off import round_off, same_time
 from fho.workflows.live import readings
 from fho.workflows.live.checkpoint import Checkpoint
 from fho.workflows.live.readings import Readings
@@ -37,10 +38,10 @@ class Scribe:
         self._everything = self._evidence = Evidence.gather(settings.formulation, {})
         self._start: str | None = None
         self._arrived = 0.0
+        self._now = 0.0  # the time of the latest row, as the samples spell it
         self._due = np.empty(0)  # the times that still lack a row
         self._revision: float | None = None  # the time of the row that a change in the past calls for
         self._tracked: Readings | None = None  # what the tracker has been given; None if it starts afresh
-        self._changed = np.inf
         self._hurrying = False
 
     @property
@@ -72,21 +73,18 @@ class Scribe:
             )
         self._evidence = Evidence.gather(self._seen, given) if self.settings.held_out else everything
         self._readings, self._everything, self._arrived = given, everything, arrived
+        self._now = same_time(mark.t, t) if mark else 0.0
         self._start = start.isoformat() if start else None
-        self._due = np.unique(t[t.searchsorted(mark.t, "right") :]) if mark else np.union1d([0.0], t)
+        self._due = np.unique(t[t.searchsorted(self._now, "right") :]) if mark else np.union1d([0.0], t)
         self._hurrying |= len(self._due) > FAR_BEHIND and not isinstance(self._tracker.estimator, Recursion)
         if mark:
             self._look_back(mark, float(t[-1]))
 
     def _look_back(self, mark: Bookmark, last_sample: float) -> None:
         past = readings.upto(self._readings, mark.t)
-        if self._tracked is None:
-            differs = readings.digest(past) != mark.digest
-        else:
-            self._changed = readings.first_change(self._tracked, past)
-            differs = self._changed < np.inf
-        self._revision = mark.t if differs else None
-        if differs and last_sample < mark.t and readings.count(past) >= mark.readings:
+        differs = not readings.same(self._tracked, past) if self._tracked else readings.digest(past) != mark.digest
+        self._revision = max(self._now, mark.t) if differs else None
+        if differs and last_sample < self._now and readings.count(past) >= mark.readings:
             # The latest time was a typing error. To stay there would make every sample to come a late one.
             self._revision = last_sample
             self._start_afresh()
@@ -105,10 +103,10 @@ class Scribe:
         batched = list(mark.batched) if mark else []
         if self._revision is not None:
             t = self._revision
-            rows.append(self._advance(t, max(self._changed, 0.0)) if self.has_estimate else self._resume(t))
+            rows.append(self._advance(t) if self.has_estimate else self._resume(t))
             self._revision = None
         elif mark and not self.has_estimate:
-            self._resume(mark.t)
+            self._resume(max(self._now, mark.t))
             self._tracked = readings.upto(self._readings, mark.t)
         deadline = time.monotonic() + WRITE_EVERY
         while len(self._due) and time.monotonic() < deadline and not stopping():
@@ -118,19 +116,19 @@ class Scribe:
                 before = rows[-1]["t"] if rows else mark.t if mark else None
                 first = batched.pop()[0] if batched and batched[-1][1] == before else times[0]
                 batched.append([first, times[-1]])
-                rows += self._tracker.catch_up(self._evidence.upto(times[-1]), np.array(times), times[0])
+                rows += self._tracker.catch_up(self._evidence.upto(times[-1]), np.array(times))
             else:
-                rows.append(self._advance(times[0], times[0]))
+                rows.append(self._advance(times[0]))
             self._due = self._due[len(times) :]
         if rows:
             self._append(rows, batched)
 
-    def _advance(self, t: float, changed: float) -> Row:
+    def _advance(self, t: float, changed: float = np.inf) -> Row:
         return self._tracker.advance(self._evidence.upto(t), t, changed)
 
     def _resume(self, t: float) -> Row:
         """Bring a new tracker up to t."""
-        return self._advance(t, self._checkpoint.restore(self._tracker.estimator, self._readings, t))
+        return self._advance(t, self._checkpoint.restore(self._tracker.estimator, self._evidence.upto(t), t))
 
     def _append(self, rows: list[Row], batched: list[list[float]]) -> None:
         t = rows[-1]["t"]
@@ -147,8 +145,8 @@ class Scribe:
             batched=batched,
         )
         self.record.append(rows, bookmark)
-        self._tracked, self._changed = past, np.inf
-        self._checkpoint.save(self._tracker.estimator, past)
+        self._tracked, self._now = past, t
+        self._checkpoint.save(self._tracker.estimator, self._evidence.upto(t))
 
     def _start_afresh(self) -> None:
         self._tracker, self._tracked = self.settings.tracker(), None
@@ -158,7 +156,7 @@ class Scribe:
         mark, settings = self.record.bookmark, self.settings
         assert mark is not None
         known, fit = (
-            replace(self._everything, samples=self._everything.samples.between(-1, mark.t)),
+            replace(self._everything, samples=self._everything.samples.between(-1, mark.t + round_off(mark.t))),
             self._tracker.fit(),
         )
         states = self.record.history.standing(known.samples.t)
