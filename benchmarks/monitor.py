@@ -75,7 +75,7 @@ def follow(folder, lines):
     print("| Samples | Step, ms | Whole cycle, ms | Of which reading, ms | Page data, ms | Page data, kB | Peak MB |")
     print("|---|---|---|---|---|---|---|")
     with open_record(folder / "out") as record:
-        watch, done, steps = Watch(settings, record, forecasts=True), 0, []
+        watch, done, steps = Watch(settings, record), 0, []
 
         def catch_up():
             while watch.step():

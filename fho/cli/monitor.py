@@ -2,6 +2,7 @@ import re
 import signal
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
@@ -23,13 +24,16 @@ def monitor(
     port: Annotated[
         int | None, Option(metavar="N", min=0, max=65535, help="Serve a live page on 127.0.0.1. 0 picks a free port.")
     ] = None,
+    link: Annotated[
+        Path | None, Option(metavar="FILE", help="Read from the plant and write back to it, by OPC UA or MQTT.")
+    ] = None,
     once: Annotated[bool, Option("--once", help="Catch up with the files, and exit.")] = False,
     hold_out: options.HoldOut = None,
     settings: options.Settings = None,
     out: options.Out = options.OUT,
 ) -> None:
     """Follow a running fermentation, and append its on-line rows to states.csv."""
-    stopping = _stop_on_signals()
+    stopping = stop_on_signals()
     from fho.workflows.live.session import run_monitor
     from fho.workflows.live.settings import Settings
 
@@ -40,13 +44,15 @@ def monitor(
             say(f"Following {run} into {out}. Ctrl-C stops, and the same command carries on.")
 
     asked = Settings.read(options.load(formulation, settings), run, method, hold_out or ())
-    status = run_monitor(asked, out, once=once, port=port, stopping=stopping, started=started, tell=_Narrator())
+    status = run_monitor(
+        asked, out, once=once, port=port, link=link, stopping=stopping, started=started, tell=_Narrator()
+    )
     say(f"{_progress(status)}. Results are in {out}." if status.rows else f"{run} has given no rows yet.")
     if once and not stopping() and status.findings and not status.findings.summary["converged"]:
         raise Exit(1)
 
 
-def _stop_on_signals() -> Callable[[], bool]:
+def stop_on_signals() -> Callable[[], bool]:
     """The first signal lets the solve finish. A second kills at once, which the record survives."""
     received: list[int] = []
 
@@ -72,7 +78,7 @@ class _Narrator:
         self._rows, self._said = 0, time.monotonic()
 
     def __call__(self, status: "Status") -> None:
-        warnings = {_gist(text): text for text in (*status.alarms_now(), *status.notes)}
+        warnings = {_gist(text): text for text in (*status.alarms_now(), *status.notes_now())}
         warnings |= {text: text for text in status.faults}
         warn(text for gist, text in warnings.items() if gist not in self._seen)
         now = time.monotonic()

@@ -4,19 +4,22 @@ import io
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fho.errors import InputError, suggest
+from fho.runs.assembly import assemble
 from fho.runs.clock import align
 from fho.runs.decoding import line_ends, raw_lines
 from fho.runs.extracts import Extract, extract_file
 from fho.runs.files import File, cannot_open
-from fho.runs.headers import is_timelike
+from fho.runs.headers import TIME_UNITS, is_timelike
 from fho.runs.reader import find_files
 from fho.runs.run import Request
+from fho.runs.stamps import SECOND
 from fho.runs.workbooks import is_workbook, read_sheets
 
 _MOST_SAVES = 100  # of a workbook, which is written whole each time
@@ -64,15 +67,38 @@ class Save:
         os.replace(draft, folder / self.name)
 
 
+class Sample(NamedTuple):
+    """One number of a run, as an instrument would send it."""
+
+    due: float  # when it is sent, in seconds from t = 0
+    seconds: float  # when it was taken
+    column: str
+    value: float
+
+
+def samples(source: Path, request: Request, delays: Mapping[str, float]) -> tuple[list[Sample], datetime | None]:
+    """Every number in the run's tables but the times, in the order of sending; and the clock at t = 0."""
+    files = _files(source, delays)
+    timed = [extract for file in files for extract in _extracts(file, request) if len(extract.rows)]
+    homes = {h: e.file for e in reversed(timed) for h in e.headers if h and not is_timelike(h) and h != e.time_header}
+    times = tuple(extract.time_header for extract in timed if is_timelike(extract.time_header))
+    request = replace(request, columns=dict.fromkeys(homes, ""), time=request.time or times)
+    run, faults = assemble(source.name, [e for file in files for e in extract_file(file, request)], [], request)
+    unit = TIME_UNITS[request.time_unit] / SECOND
+    found = [
+        Sample(max(t + delays.get(homes[name], 0.0), 0.0) * unit, t * unit, name, value)
+        for name, series in run.columns.items()
+        for t, value in zip(series.t.tolist(), series.values.tolist(), strict=True)
+    ]
+    if not found:
+        cause = "".join(faults[:1])
+        raise InputError(f"{source}: no table has numbers with times, so there is nothing to replay. {cause}".strip())
+    return sorted(found, key=lambda sample: sample.due), run.start
+
+
 def playback(source: Path, request: Request, delays: Mapping[str, float]) -> list[Append | Save]:
     """The writes in time order. Headers, and tables with no time, come at t = 0."""
-    files = []
-    for path, label in find_files(source)[0].items():
-        try:
-            files.append(File.read(path, label))
-        except OSError as error:
-            raise InputError(cannot_open(label, error)) from None
-    _check_delays(delays, [file.name for file in files])
+    files = _files(source, delays)
     extracts = [extract for file in files for extract in _extracts(file, request)]
     clock = align(extracts, request)
     for extract, t in zip(extracts, clock.t, strict=True):
@@ -92,6 +118,17 @@ def playback(source: Path, request: Request, delays: Mapping[str, float]) -> lis
         else:
             writes += _saves(file, timed) if is_workbook(file.data) else _appends(file, *timed[0])
     return sorted(writes, key=lambda write: write.t)
+
+
+def _files(source: Path, delays: Mapping[str, float]) -> list[File]:
+    files = []
+    for path, label in find_files(source)[0].items():
+        try:
+            files.append(File.read(path, label))
+        except OSError as error:
+            raise InputError(cannot_open(label, error)) from None
+    _check_delays(delays, [file.name for file in files])
+    return files
 
 
 def _check_delays(delays: Mapping[str, float], names: list[str]) -> None:

@@ -1,8 +1,9 @@
-"""Write a finished run into a folder as if it were live."""
+"""Play a finished run as if it were live: into a folder, or from an OPC UA server."""
 
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import get_args
 
@@ -12,7 +13,7 @@ from fho.process.sources import Data
 from fho.process.tables import Tables
 from fho.runs.decoding import check_encoding
 from fho.runs.headers import TIME_UNITS
-from fho.runs.playback import Append, Save, playback
+from fho.runs.playback import Append, Save, playback, samples
 from fho.runs.run import Request
 from fho.runs.stamps import SECOND
 
@@ -24,14 +25,8 @@ def replay_steps(
     run: str | os.PathLike[str], *, delays: Mapping[str, float] | None = None, time_unit: str = "h"
 ) -> list[Append | Save]:
     """The writes of a replay in order. Each has a time `t` in `time_unit`, a file `name`, and `write(folder)`."""
-    if time_unit not in _UNITS:
-        raise InputError(f'"{time_unit}" is no unit of time. Choose from: {", ".join(_UNITS)}.')
-    settings = Path(run) / "run.toml"
-    if not os.path.isfile(settings):
-        return playback(Path(run), Request({}, time_unit), delays or {})
-    request = Request({}, time_unit, **dict(_data_table(settings)))
-    check_encoding(request.encoding)
-    return [Append(0.0, settings.name, settings.read_bytes()), *playback(Path(run), request, delays or {})]
+    request = _request(Path(run), time_unit)
+    return [*_overlay(Path(run)), *playback(Path(run), request, delays or {})]
 
 
 def replay(
@@ -47,8 +42,7 @@ def replay(
 
     `delays` holds back the rows of a named file by so many time units. `progress` is told the fraction done.
     """
-    if not speed > 0:
-        raise InputError(f"The speed is {speed:g}. Give a number above 0, such as 60 for an hour a minute.")
+    _check_speed(speed)
     steps = replay_steps(run, delays=delays, time_unit=time_unit)
     target, report = Path(folder), progress or (lambda _: None)
     pace = TIME_UNITS[time_unit] / SECOND / speed
@@ -65,12 +59,52 @@ def replay(
     report(1.0)
 
 
-def _data_table(settings: Path) -> Data:
-    content = read_toml(settings).get("data", {})
+def replay_opcua(
+    run: Path,
+    port: int,
+    speed: float,
+    *,
+    delays: Mapping[str, float],
+    time_unit: str,
+    writable: Sequence[str],
+    ready: Callable[[str], None],
+    progress: Callable[[float], None],
+    stopping: Callable[[], bool],
+) -> None:
+    """Serve `run` on 127.0.0.1 until `stopping`. `ready` is given the link file. Each of `writable` gets a node."""
+    from fho.workflows.links.plan import is_column
+    from fho.workflows.links.plant import extra
+
+    _check_speed(speed)
+    stand_in, request = extra("opcua", "stand_in"), _request(run, time_unit)
+    found, start = samples(run, request, delays)
+    paced = [sample._replace(due=sample.due / speed) for sample in found if is_column(sample.column)]
+    start = start or datetime.now().replace(microsecond=0)
+    start = start if start.tzinfo else start.astimezone()
+    stand_in.StandIn(paced, start, writable).serve(port, ready, progress, stopping)
+
+
+def _check_speed(speed: float) -> None:
+    if not speed > 0:
+        raise InputError(f"The speed is {speed:g}. Give a number above 0, such as 60 for an hour a minute.")
+
+
+def _overlay(run: Path) -> list[Append]:
+    return [Append(0.0, "run.toml", (run / "run.toml").read_bytes())] if os.path.isfile(run / "run.toml") else []
+
+
+def _request(run: Path, time_unit: str) -> Request:
+    """For the times alone, with the `[data]` of the run's own run.toml."""
+    if time_unit not in _UNITS:
+        raise InputError(f'"{time_unit}" is no unit of time. Choose from: {", ".join(_UNITS)}.')
+    settings = run / "run.toml"
+    content = read_toml(settings).get("data", {}) if os.path.isfile(settings) else {}
     try:
-        return Data.read(content, "data")
+        request = Request({}, time_unit, **dict(Data.read(content, "data")))
     except InputError as error:
         raise InputError(f"{settings}: {error}") from None
+    check_encoding(request.encoding)
+    return request
 
 
 def _claim(target: Path, names: set[str]) -> None:

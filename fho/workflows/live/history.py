@@ -24,6 +24,10 @@ class History:
         self._count = end
         self.latest = rows.tail(1).to_dict("records")[0]
 
+    def row(self, k: int) -> Row:
+        cells = zip(self.latest.items(), self._cells[k].tolist(), strict=True)
+        return {name: type(like)(cell) if np.isfinite(cell) else cell for (name, like), cell in cells}
+
     def standing(self, also: np.ndarray) -> pd.DataFrame:
         """The rows that no later one has superseded, in time order, and interpolated ones at the times in `also`.
 

@@ -1,7 +1,7 @@
 """One monitor from start to stop: its port, its folder, its loop and its last words."""
 
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
 
 from fho.errors import InputError
@@ -9,6 +9,7 @@ from fho.runs.evidence import request_for
 from fho.runs.extracts import extract_file
 from fho.runs.files import File
 from fho.runs.reader import find_files, read_run
+from fho.workflows.live.bulletin import Bulletin
 from fho.workflows.live.record import STATES, open_record
 from fho.workflows.live.settings import Settings
 from fho.workflows.live.status import Status
@@ -22,6 +23,7 @@ def run_monitor(
     *,
     once: bool = False,
     port: int | None = None,
+    link: Path | None = None,
     stopping: Callable[[], bool] = lambda: False,
     started: Callable[[str | None], None] = lambda address: None,
     tell: Callable[[Status], None] = lambda status: None,
@@ -29,6 +31,13 @@ def run_monitor(
     """Follow the run until `stopping`, or catch up `once`. Whatever is refused is refused before a row is written."""
     if settings.run.resolve() == (out / STATES).resolve():
         raise InputError(f"--out {out}: the monitor would read its own {STATES} as samples. Choose another folder.")
+    bulletin, plant = Bulletin(), None
+    if link is not None:
+        if once:
+            raise InputError("--once reads the folder as it is, and would not wait for a link. Leave out one of them.")
+        from fho.workflows.links.plant import Plant
+
+        plant = Plant(link, settings, out, bulletin)
     if once:
         _require_columns(settings)
     with ExitStack() as stack:
@@ -37,11 +46,12 @@ def run_monitor(
             from fho.workflows.live import server  # a monitor without a page does not wait for starlette to load
 
             listener = stack.enter_context(server.listen(port))
-        watch = Watch(settings, stack.enter_context(open_record(out)), forecasts=port is not None)
+        watch = Watch(settings, stack.enter_context(open_record(out)), bulletin)
         if listener:
             address = stack.enter_context(server.serving(listener, lambda: watch.status))
-        started(address)
-        (watch.once if once else watch.follow)(stopping, tell)
+        with plant.linked(lambda: watch.status) if plant else nullcontext():
+            started(address)
+            (watch.once if once else watch.follow)(stopping, tell)
         if watch.result:
             from fho.report.estimate import render
 

@@ -2,12 +2,9 @@
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
-
-import pandas as pd
 
 from fho.errors import InputError
 from fho.runs.evidence import request_for
@@ -18,6 +15,7 @@ from fho.runs.run import Run
 from fho.runs.stamps import SECOND
 from fho.workflows.live import health, readings
 from fho.workflows.live.arrivals import Arrivals
+from fho.workflows.live.bulletin import Bulletin
 from fho.workflows.live.record import Record, RecordError
 from fho.workflows.live.scribe import Scribe
 from fho.workflows.live.settings import Settings
@@ -28,16 +26,15 @@ from fho.workflows.result import Result
 POLL = 0.2  # seconds between looks at the files
 SETTLE = 5.0  # seconds that readings must stay away before they count as removed: their file may be being saved
 PUBLISH = 1.0  # seconds between summaries while catching up
-FORECAST = 0.2  # of the time so far
 
 
 class Watch:
     """Keeps a record up with a run. `status` is replaced whole, and may be read from any thread."""
 
-    def __init__(self, settings: Settings, record: Record, forecasts: bool = False) -> None:
+    def __init__(self, settings: Settings, record: Record, bulletin: Bulletin | None = None) -> None:
         if record.bookmark:
             settings.require_same(record.bookmark.settings, record.folder)
-        self.record, self._forecasts = record, forecasts
+        self.record, self._bulletin = record, bulletin or Bulletin()
         self._begin(settings)
         record.repair()
         self._name = run_name(settings.run)
@@ -49,6 +46,7 @@ class Watch:
         self._arrivals = Arrivals(settings.run, record.bookmark)
         self._published = 0.0
         self._alarms: list[str] = []
+        self._linked: list[str] = []  # the links' notes, as they are in the summary
         self.result: Result | None = None
         self.status = self._status()
 
@@ -90,7 +88,8 @@ class Watch:
         """One look at the files and a moment's work. Returns whether more is waiting."""
         before = (dict(self._obstacles), self._warnings, self.record.bookmark, self._scribe.has_estimate)
         self._check_overlay()
-        self._offered = self._follower.poll() or self._offered
+        with self._bulletin.writing:
+            self._offered = self._follower.poll() or self._offered
         try:
             if run := self._offered:
                 self._offered = None
@@ -138,15 +137,16 @@ class Watch:
         self._scribe.take(given, run.start, self._arrivals.last or time.time())
 
     def _publish(self) -> None:
+        self._linked = linked = self._bulletin.notes
         if self._scribe.has_estimate:
-            self.result = self._scribe.result(self._name, self._warnings)
+            self.result = self._scribe.result(self._name, [*self._warnings, *linked])
             self._alarms = health.alarms(self.result, self._arrivals.heard)
             self.result.summary["warnings"][:0] = self._alarms
             write_files(self.record.folder, {"summary.json": json_text(self.result.summary)})
         self.status, self._published = self._status(), time.monotonic()
 
     def _status(self) -> Status:
-        result, formulation = self.result, self.settings.formulation
+        result, formulation, mark = self.result, self.settings.formulation, self.record.bookmark
         notes = result.summary["warnings"] if result else []
         return Status(
             run=self._name,
@@ -155,13 +155,16 @@ class Watch:
             row=self.record.history.latest,
             rows=len(self.record.history),
             behind=self._scribe.behind,
+            held_up="data" in self._obstacles,
             alarms=(*self._obstacles.values(), *self._alarms),
             faults=tuple(self._warnings),
-            notes=tuple(note for note in notes if note not in (*self._alarms, *self._warnings)),
+            notes=tuple(note for note in notes if note not in (*self._alarms, *self._warnings, *self._linked)),
             arrived=self._arrivals.last,
             usual_wait=self._usual_wait(),
             findings=result,
-            forecast=_forecast(result) if result and self._forecasts else None,
+            start=datetime.fromisoformat(mark.start) if mark and mark.start else None,
+            history=self.record.history,
+            bulletin=self._bulletin,
         )
 
     def _usual_wait(self) -> float | None:
@@ -170,13 +173,6 @@ class Watch:
             return self._arrivals.usual_wait
         usual = health.usual_interval(self.result.samples["t"].to_numpy())
         return usual and usual * TIME_UNITS[self.settings.formulation.time_unit] / SECOND
-
-
-def _forecast(result: Result) -> pd.DataFrame | None:
-    """None where the formulation has no kinetics, or the estimate leads nowhere."""
-    with suppress(InputError):
-        return result.predict((1 + FORECAST) * float(result.states["t"].iloc[-1]))
-    return None
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
