@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -14,8 +13,9 @@ from fho.observers.estimator import Row, stack
 from fho.process.schedule import schedule_columns
 from fho.process.symbolic import ENGINE_LOCK
 from fho.runs.evidence import Evidence
+from fho.runs.round_off import same_time, stated_times
 from fho.runs.run import Series
-from fho.runs.samples import weigh
+from fho.workflows.live.readings import NOTHING, unread_inputs
 from fho.workflows.loading import FormulationSource, load_formulation
 from fho.workflows.methods import make_estimator
 from fho.workflows.online import Tracker
@@ -30,17 +30,15 @@ class Monitor:
         self.formulation = f = load_formulation(formulation)
         with ENGINE_LOCK:
             self._tracker = Tracker(make_estimator(f, method))
-        self._operations = set(schedule_columns(f).values())
-        self._channels: dict[str, list[int]] = {}
-        for channel, measurement in enumerate(f.measurements.values()):
-            self._channels.setdefault(measurement.column, []).append(channel)
-        self._aliases = {column: column for column in (*self._operations, *self._channels)}
+        series = (*schedule_columns(f).values(), *(measurement.column for measurement in f.measurements.values()))
+        self._aliases = {name: name for name in series}
         self._aliases |= {"withdrawn": f.reactor.withdrawn} if f.reactor.withdrawn else {}
+        self._aliases |= {"overflow": f.reactor.overflow} if isinstance(f.reactor.overflow, str) else {}
         self._aliases |= {name: feed.bolus for name, feed in f.feeds.items() if feed.bolus}
         self._aliases |= {name: entry.column for name, entry in f.inputs.items() if entry.column}
         self._aliases |= {name: measurement.column for name, measurement in f.measurements.items()}
-        self._received: dict[str, list[tuple[float, float]]] = {column: [] for column in self._aliases.values()}
-        self._last = np.full(len(f.measurements), -np.inf)  # when each measurement was last sampled
+        self._received = dict.fromkeys(series, NOTHING)
+        self._times = stated_times(f)  # and those of the updates so far
         self._evidence = Evidence.gather(f, {})
         self._rows: list[Row] = []
 
@@ -54,22 +52,13 @@ class Monitor:
             raise InputError(
                 f"update: the time must be a number from 0 on, in {self.formulation.time_unit}, not {t!r}."
             )
-        t, readings = float(t), self._checked(t, {} if values is None else values)
-        latest = self._rows[-1]["t"] if self._rows else -math.inf
-        if t > latest and not self._operations & readings.keys():
-            evidence = self._appended(t, readings)
-        else:
-            evidence = self._regathered(t, readings)
-        try:
-            row = self._tracker.advance(evidence, max(t, latest), changed=t)
-        except InputError:
-            self._tracker = Tracker(make_estimator(self.formulation, self._tracker.estimator.name))
-            raise
-        self._evidence = evidence
-        for column, value in readings.items():
-            self._received[column].append((t, value))
-            for channel in self._channels.get(column, ()):
-                self._last[channel] = max(self._last[channel], t)
+        t = same_time(float(t), self._times)
+        readings = self._checked(t, {} if values is None else values)
+        received = self._received | {name: _with(self._received[name], t, x) for name, x in readings.items()}
+        evidence = Evidence.gather(self.formulation, received)
+        row = self._tracker.attempt(evidence, max(t, self._rows[-1]["t"]) if self._rows else t)
+        self._received, self._evidence = received, evidence
+        self._times = _inserted(self._times, int(self._times.searchsorted(t)), t)
         self._rows.append(row)
         return dict(row)
 
@@ -77,7 +66,15 @@ class Monitor:
         """The rows so far, with the summary of the latest estimate. It can be plotted, saved and forecast from."""
         if not self._rows:
             raise InputError("the monitor has no estimate yet. Call update first.")
-        return online_result(self._tracker, self._evidence, pd.DataFrame(stack(self._rows)), "live")
+        f, fit, states = self.formulation, self._tracker.fit(), pd.DataFrame(stack(self._rows))
+        samples = fitted_samples(self._evidence, states.drop_duplicates("t", keep="last"), fit)
+        warnings, sampled = unread_inputs(f, self._received), set(samples["measurement"])
+        warnings += [f"{name} has no samples yet." for name in f.measurements if name not in sampled]
+        summary = summarise(f, self._tracker.estimator.name, True, fit, samples, warnings=warnings)
+        return Result(
+            f, "live", states, summary, samples, correlation_table(fit),
+            belief=fit.belief, schedule=self._evidence.schedule,
+        )  # fmt: skip
 
     def _checked(self, t: float, values: Mapping[str, Any]) -> dict[str, float]:
         if not hasattr(values, "items"):
@@ -96,37 +93,15 @@ class Monitor:
                 readings[self._aliases[name]] = float(value)
         return readings
 
-    def _appended(self, t: float, readings: dict[str, float]) -> Evidence:
-        if not readings:
-            return self._evidence
-        taken = sorted((channel, value) for column, value in readings.items() for channel in self._channels[column])
-        channel, values = map(np.array, zip(*taken, strict=True))
-        new = weigh(self.formulation, channel, np.full(len(taken), t), values, t - self._last[channel])
-        return replace(self._evidence, samples=self._evidence.samples.followed_by(new))
 
-    def _regathered(self, t: float, readings: dict[str, float]) -> Evidence:
-        columns = {}
-        for column, received in self._received.items():
-            table = np.array([*received, (t, readings[column])] if column in readings else received).reshape(-1, 2)
-            table = table[np.argsort(table[:, 0], kind="stable")]
-            columns[column] = Series(table[:, 0].copy(), table[:, 1].copy(), np.zeros(len(table)))
-        return Evidence.gather(self.formulation, columns)
+def _with(series: Series, t: float, value: float) -> Series:
+    k = int(series.t.searchsorted(t, "right"))
+    return Series(_inserted(series.t, k, t), _inserted(series.values, k, value), _inserted(series.spread, k, 0.0))
 
 
-def online_result(tracker: Tracker, evidence: Evidence, states: pd.DataFrame, run: str) -> Result:
-    fit, formulation = tracker.fit(), evidence.formulation
-    samples = fitted_samples(evidence, states.drop_duplicates("t", keep="last"), fit)
-    summary = summarise(formulation, tracker.estimator.name, True, fit, samples)
-    return Result(
-        formulation,
-        run,
-        states,
-        summary,
-        samples,
-        correlation_table(fit),
-        belief=fit.belief,
-        schedule=evidence.schedule,
-    )
+def _inserted(array: np.ndarray, k: int, value: float) -> np.ndarray:
+    """`np.insert`, which takes ten times as long."""
+    return np.concatenate([array[:k], [value], array[k:]])
 
 
 def _is_number(value: Any) -> bool:

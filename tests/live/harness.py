@@ -24,7 +24,13 @@ MONOD = Path(__file__).parents[2] / "formulations" / "monod.toml"
 # Forked with the imports done, so that a kill lands in real work.
 FORKS = multiprocessing.get_context("forkserver")
 FORKS.set_forkserver_preload(
-    ["pytest", __name__, "fho.workflows.live.server", *(place.partition(":")[0] for place in METHODS.values())]
+    [
+        "pytest",
+        __name__,
+        "fho.workflows.live.server",
+        "asyncua",
+        *(place.partition(":")[0] for place in METHODS.values()),
+    ]
 )
 
 

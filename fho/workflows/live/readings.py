@@ -33,10 +33,15 @@ def usable(formulation: Formulation, run: Run) -> tuple[dict[str, Series], list[
         for t, volume in zip(series.t[negative][:5], series.values[negative], strict=False):
             warnings.append(f"{key}: column {name} has the negative volume {volume:g} at t = {t:g}. It was skipped.")
         readings[name] = _part(series, ~negative)
-    for name, entry in formulation.inputs.items():
-        if entry.column and len(readings[entry.column].t) < 1 + entry.cumulative:
-            warnings.append(f"inputs.{name} is taken as 0 until column {entry.column} has readings.")
-    return readings, warnings
+    return readings, [*warnings, *unread_inputs(formulation, readings)]
+
+
+def unread_inputs(formulation: Formulation, readings: Readings) -> list[str]:
+    return [
+        f"inputs.{name} is taken as 0 until column {entry.column} has {'two ' * entry.cumulative}readings."
+        for name, entry in formulation.inputs.items()
+        if entry.column and len(readings[entry.column].t) < 1 + entry.cumulative
+    ]
 
 
 def upto(readings: Readings, t: float) -> dict[str, Series]:

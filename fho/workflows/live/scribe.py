@@ -83,10 +83,11 @@ class Scribe:
     def _look_back(self, mark: Bookmark, last_sample: float) -> None:
         past = readings.upto(self._readings, mark.t)
         differs = not readings.same(self._tracked, past) if self._tracked else readings.digest(past) != mark.digest
-        self._revision = max(self._now, mark.t) if differs else None
+        self._revision = self._now if differs else None
         if differs and last_sample < self._now and readings.count(past) >= mark.readings:
             # The latest time was a typing error. To stay there would make every sample to come a late one.
             self._revision = last_sample
+        if self._revision is not None and self._revision < mark.t:
             self._start_afresh()
 
     def write(self, stopping: Callable[[], bool] = lambda: False) -> None:
@@ -106,7 +107,7 @@ class Scribe:
             rows.append(self._advance(t) if self.has_estimate else self._resume(t))
             self._revision = None
         elif mark and not self.has_estimate:
-            self._resume(max(self._now, mark.t))
+            self._resume(self._now)
             self._tracked = readings.upto(self._readings, mark.t)
         deadline = time.monotonic() + WRITE_EVERY
         while len(self._due) and time.monotonic() < deadline and not stopping():
