@@ -1,6 +1,7 @@
 """The live page: a fixed shell, and the JSON that its script fills it from."""
 
 import json
+import math
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -16,6 +17,7 @@ from fho.report.panels import Panels, legend, sections
 from fho.report.units import column_units, measurement_units
 
 FORECAST, FORECAST_BAND = "#7a4bb3", "rgba(122,75,179,0.13)"
+TILE_DIGITS = 5  # at most, counted from the first digit of the most that a quantity has been
 
 
 @cache
@@ -68,12 +70,35 @@ def _now(findings: Findings) -> list[tuple[str, str, str]]:
     """The name, value and remark of each state in the latest row."""
     row, units = findings.states.iloc[-1], column_units(findings.formulation)
 
-    def remark(name: str) -> str:
-        sd = row.get(f"{name}_sd", 0.0)
-        doubt = "" if sd == 0 else f"sd {number(sd, 2)}" if np.isfinite(sd) else "undetermined"
-        return " · ".join(filter(None, [units[name], doubt]))
+    def tile(name: str) -> tuple[str, str, str]:
+        sd, size = row.get(f"{name}_sd", 0.0), findings.states[name].abs().max()
+        value, doubt = rounded(row[name], sd, size)
+        doubt = f"sd {doubt}" if doubt else "" if np.isfinite(sd) else "undetermined"
+        return name, value, " · ".join(filter(None, [units[name], doubt]))
 
-    return [(name, number(row[name]), remark(name)) for name in (*findings.formulation.species, "V") if name in row]
+    return [tile(name) for name in (*findings.formulation.species, "V") if name in row]
+
+
+def rounded(value: float, sd: float, size: float) -> tuple[str, str]:
+    """A value and its sd, both to the second digit of the sd.
+
+    `size` is the most that the quantity has been. A substrate that is used up has a tiny value with a tiny sd, and
+    reads as 0.000, not as 2.233e-05.
+    """
+    size = max(abs(value), size if math.isfinite(size) else 0.0)
+    if not math.isfinite(value) or not (size or 0 < sd < math.inf):
+        return number(value), ""
+    stated = 0 < sd < math.inf
+    size = max(size, sd) if stated else size
+    first = math.floor(math.log10(size))
+    last = max(math.floor(math.log10(sd)) - 1, first - TILE_DIGITS + 1) if stated else first - TILE_DIGITS + 2
+    power = 0 if -3 <= first <= 5 else first
+
+    def text(x: float) -> str:
+        digits = f"{round(x / 10.0**last) * 10.0 ** (last - power):.{max(power - last, 0)}f}"
+        return f"{digits}e{power}" if power else digits
+
+    return text(value), "" if not stated else text(sd) if sd >= 10.0**last else f"< {text(10.0**last)}"
 
 
 def _unknown(row: dict[str, Any]) -> list[str]:

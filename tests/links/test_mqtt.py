@@ -170,3 +170,22 @@ def test_a_wrong_certificate_or_no_login_is_an_alarm(own, trusted, alarm, broker
     with linked(plan(broker, READ, f'ca = "{certificates / trusted}.pem"', scheme="mqtts"), folder, out) as monitor:
         wait_for(lambda: monitor.mentions("is down"))
         assert monitor.mentions(alarm)
+
+
+def test_the_page_shows_the_clock_and_a_lost_connection(browser, broker, command, folder, out, tmp_path):
+    from playwright.sync_api import expect
+
+    (tmp_path / "plant.toml").write_text(plan(broker, READ))
+    broker.start()
+    broker.send("r/s", *stamped(SAMPLES[2:3]), retain=True)
+    options = "--method", "ekf", "--set", "data.start=2024-03-01T10:00:00+01:00", "--port", 0, "--out", out
+    page = browser.new_page()
+    page.goto(command("monitor", MONOD, folder, "--link", tmp_path / "plant.toml", *options).address)
+    expect.set_options(timeout=60_000)
+    expect(page.locator("#clock")).to_have_text("2024-03-01 12:00:00")
+    broker.kill()
+    expect(page.locator("#alarms")).to_contain_text(f"The MQTT link to mqtt://{HOST}:{broker.port} is down")
+    expect(page.locator("#link")).to_have_text("out of date")
+    broker.start()
+    expect(page.locator("#alarms")).to_be_hidden()
+    page.close()

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import fho
+from fho.workflows.links import opcua
 from tests.links.harness import SAMPLES, assert_whole, kept, last_t, linked
 from tests.links.peers import PASSWORD, START, USER, at
 from tests.live.harness import MONOD, states, wait_for
@@ -86,6 +87,7 @@ def test_signed_and_encrypted_with_the_servers_certificate_checked(
         files = {"certificate": "client", "key": "client-key", "server_certificate": trusted}
         return plan(server, READ, *(f'{key} = "{certificates / name}.pem"' for key, name in files.items()))
 
+    monkeypatch.setattr(opcua, "TIMEOUT", 3)  # a server that cannot decrypt a request does not answer it
     server.start(certificates=certificates)
     send(server, SAMPLES[:1])
     monkeypatch.setenv("FHO_OPCUA_USER", USER)

@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from fho.report.live import rounded
 from tests.live.harness import MONOD, append, states, wait_for
 
 
@@ -44,6 +45,25 @@ def test_a_port_in_use(run, out, command):
     assert "in use" in monitor.output and not out.exists()
 
 
+@pytest.mark.parametrize(
+    ("value", "sd", "size", "shown"),
+    [
+        (2.8731, 0.4812, 3, ("2.87", "0.48")),
+        (2.233e-05, 0.012, 10, ("0.000", "0.012")),
+        (-2.233e-05, 1e-6, 10, ("0.000", "< 0.001")),
+        (2.233e-05, 1.1e-6, 3e-5, ("2.23e-5", "0.11e-5")),
+        (1.2345e7, 4.56e5, 1.3e7, ("1.234e7", "0.046e7")),
+        (12345.6, 789, 2e4, ("12350", "790")),
+        (1.23456, 0, 1.3, ("1.235", "")),
+        (1.23456, float("inf"), 1.3, ("1.235", "")),
+        (0, 0, 0, ("0", "")),
+        (float("nan"), 1, 1, ("–", "")),
+    ],
+)
+def test_a_tile_is_rounded_to_its_sd(value, sd, size, shown):
+    assert rounded(value, sd, size) == shown
+
+
 def test_the_page_in_chromium(browser, tmp_path, out, lines, command):
     from playwright.sync_api import expect
 
@@ -69,7 +89,9 @@ def test_the_page_in_chromium(browser, tmp_path, out, lines, command):
     ends = "Object.fromEntries(document.querySelectorAll('.plot')[1].data?.map(d => [d.name, d.x.at(-1)]) ?? [])"
     wait_for(lambda: page.evaluate(ends).get("estimate") == 20)
     assert page.evaluate(ends)["forecast"] == 24
-    expect(page.locator("#now dd").nth(1)).to_contain_text(f"{states(out)['X'].iloc[-1]:.4g}")
+    last = states(out).iloc[-1]
+    expect(page.locator("#now dd").nth(1)).to_contain_text(rounded(last["X"], last["X_sd"], last["X"])[0])
+    expect(page.locator("#dated")).to_be_hidden()
     expect(page.locator("#delta")).to_have_text(f"{states(out)['delta'].iloc[-1]:.2f}")
     expect(page.locator("#unknowns")).to_contain_text("mu_max")
     expect(page.locator("#age")).to_contain_text("s ago")

@@ -39,8 +39,13 @@ function showState(state) {
   const about = state["fho.monitor"];
   document.title = `${about.alarms.length ? "⚠ " : ""}${about.run} · fho monitor`;
   byId("run").textContent = about.run;
-  showLink(about.behind ? `${about.behind} rows behind` : "live", about.behind ? "" : "good");
+  if (about.behind) showLink(`${about.behind} rows behind`, "");
+  else if (about.quality === "stale") showLink("out of date", "bad");
+  else showLink("live", "good");
   byId("time").textContent = about.rows ? `t = ${+state.t.toPrecision(6)} ${about.time_unit}` : "–";
+  byId("dated").hidden = !about.clock;
+  byId("clock").textContent = about.clock?.slice(0, 19).replace("T", " ");
+  byId("clock").title = about.clock ?? "";
   byId("age").textContent = about.age === null ? "–" : ago(about.age);
   byId("trust").hidden = state.delta == null;
   byId("delta").textContent = state.delta?.toFixed(2);

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from fho.errors import InputError
 from fho.process.overlays import read_toml
@@ -19,19 +19,26 @@ Text = Annotated[str, Field(strict=True, min_length=1, max_length=1000)]
 Seconds = Annotated[Positive, Field(ge=0.001, le=86400)]
 
 
-def _short_for(key: str) -> BeforeValidator:
-    return BeforeValidator(lambda content: {key: content} if isinstance(content, str) else content)
-
-
 class Source(Table):
+    short_for: ClassVar[str]  # the key that a bare text stands for
+
     average: Seconds | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_full(cls, content: Any) -> Any:
+        return {cls.short_for: content} if isinstance(content, str) else content
 
 
 class Node(Source):
+    short_for = "node"
+
     node: Text
 
 
 class Topic(Source):
+    short_for = "topic"
+
     topic: Text
     value: Text | None = None
     time: Text | None = None
@@ -94,7 +101,7 @@ class Peer(Table):
 class Opcua(Peer):
     key_name, schemes = "opcua", ("opc.tcp",)
 
-    sources: dict[str, Annotated[Node, _short_for("node")]] = Field({}, alias="read")
+    sources: dict[str, Node] = Field({}, alias="read")
     write: dict[str, Text] = {}
     sampling: Seconds = 1.0
     server_certificate: Text | None = None
@@ -117,7 +124,7 @@ class Opcua(Peer):
 class Mqtt(Peer):
     key_name, schemes = "mqtt", ("mqtt", "mqtts")
 
-    sources: dict[str, Annotated[Topic, _short_for("topic")]] = Field({}, alias="read")
+    sources: dict[str, Topic] = Field({}, alias="read")
     publish: Text | None = None
     client_id: Text | None = None
     ca: Text | None = None
