@@ -28,6 +28,7 @@ def monitor(
         Path | None, Option(metavar="FILE", help="Read from the plant and write back to it, by OPC UA or MQTT.")
     ] = None,
     once: Annotated[bool, Option("--once", help="Catch up with the files, and exit.")] = False,
+    name: options.OneRun = None,
     hold_out: options.HoldOut = None,
     settings: options.Settings = None,
     out: options.Out = options.OUT,
@@ -43,7 +44,7 @@ def monitor(
         if not once:
             say(f"Following {run} into {out}. Ctrl-C stops, and the same command carries on.")
 
-    asked = Settings.read(options.load(formulation, settings), run, method, hold_out or ())
+    asked = Settings.read(options.load(formulation, settings), run, method, hold_out or (), name)
     status = run_monitor(
         asked, out, once=once, port=port, link=link, stopping=stopping, started=started, tell=_Narrator()
     )

@@ -13,6 +13,8 @@ from fho.runs.assembly import assemble
 from fho.runs.decoding import check_encoding, whole_lines
 from fho.runs.extracts import Extract, extract_file
 from fho.runs.files import File, cannot_open, list_files, run_name
+from fho.runs.growth import Growing
+from fho.runs.limits import MAX_BYTES
 from fho.runs.run import Request, Run
 from fho.runs.workbooks import is_workbook
 
@@ -25,9 +27,10 @@ class _Seen:
 
     extracts: tuple[Extract, ...] = ()
     status: tuple[int, ...] | None = None  # None if a further change could leave the file's status as it is
-    digest: bytes = b""
+    digest: bytes = b""  # changes with its whole lines
     trouble: str = ""  # why `extracts` is not what the file holds now
     unfinished: bool = False
+    growing: Growing | None = None
 
     @property
     def has_rows(self) -> bool:
@@ -88,11 +91,19 @@ class Follower:
         except OSError as error:
             return replace(old, status=None, digest=b"", trouble=cannot_open(label, error))
         data = file.data if is_workbook(file.data) else whole_lines(file.data)
-        digest = hashlib.sha256(data + bytes([len(file.data) < file.size])).digest()
-        now = replace(old, status=status if settled else None, digest=digest, unfinished=data != file.data)
-        if digest == old.digest:
+        now = replace(old, status=status if settled else None, unfinished=len(data) < len(file.data))
+        file = replace(file, data=data, size=file.size if file.size > MAX_BYTES else len(data))
+        if old.growing and old.digest and not old.trouble:
+            if data == old.growing.data:
+                return now
+            if grown := old.growing.grown(file, self._request):
+                digest = hashlib.sha256(old.digest + data[len(old.growing.data) :]).digest()
+                return replace(now, extracts=grown.extracts, digest=digest, growing=grown)
+        now = replace(now, digest=hashlib.sha256(data + bytes([len(data) < file.size])).digest())
+        if now.digest == old.digest:
             return now
-        new = replace(now, extracts=tuple(extract_file(replace(file, data=data), self._request)), trouble="")
+        extracts = tuple(extract_file(file, self._request))
+        new = replace(now, extracts=extracts, trouble="", growing=Growing.of(file, extracts))
         if old.has_rows and not new.has_rows:
             return replace(now, trouble=new.extracts[0].failure or f"{label}: it has no rows that can be used.")
         return new

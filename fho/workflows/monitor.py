@@ -10,11 +10,11 @@ import pandas as pd
 
 from fho.errors import InputError, suggest
 from fho.observers.estimator import Row, stack
-from fho.process.schedule import schedule_columns
+from fho.process.formulation import Formulation
 from fho.process.symbolic import ENGINE_LOCK
-from fho.runs.evidence import Evidence
+from fho.runs.evidence import Evidence, request_for
 from fho.runs.round_off import same_time, stated_times
-from fho.runs.run import Series
+from fho.runs.run import Request, Series
 from fho.workflows.live.readings import NOTHING, unread_inputs
 from fho.workflows.loading import FormulationSource, load_formulation
 from fho.workflows.methods import make_estimator
@@ -30,14 +30,10 @@ class Monitor:
         self.formulation = f = load_formulation(formulation)
         with ENGINE_LOCK:
             self._tracker = Tracker(make_estimator(f, method))
-        series = (*schedule_columns(f).values(), *(measurement.column for measurement in f.measurements.values()))
-        self._aliases = {name: name for name in series}
-        self._aliases |= {"withdrawn": f.reactor.withdrawn} if f.reactor.withdrawn else {}
-        self._aliases |= {"overflow": f.reactor.overflow} if isinstance(f.reactor.overflow, str) else {}
-        self._aliases |= {name: feed.bolus for name, feed in f.feeds.items() if feed.bolus}
-        self._aliases |= {name: entry.column for name, entry in f.inputs.items() if entry.column}
-        self._aliases |= {name: measurement.column for name, measurement in f.measurements.items()}
-        self._received = dict.fromkeys(series, NOTHING)
+        self._request = request_for(f)
+        self._aliases = _aliases(f, self._request)
+        self._sd_columns = {m.sd_column for m in f.measurements.values() if m.sd_column}
+        self._received = dict.fromkeys(self._request.columns, NOTHING)
         self._times = stated_times(f)  # and those of the updates so far
         self._evidence = Evidence.gather(f, {})
         self._rows: list[Row] = []
@@ -45,16 +41,19 @@ class Monitor:
     def update(self, t: float, values: Mapping[str, float | None] | None = None) -> Row:
         """Take in what was measured or done at t, and return the on-line row at the latest time.
 
-        A key is a measurement, an input, a bolus feed, "withdrawn", or the column of one of these. None and NaN are
-        no sample. An earlier t than before is a late sample, and takes its place in time. Bad input changes nothing.
+        A key is a measurement, an input, a bolus feed, "withdrawn", "overflow", the column of one of these, or an
+        `sd_column`. Values are as a file would hold them, before any `scale`. None and NaN are no sample. An earlier t
+        than before is a late sample, and takes its place in time. Bad input changes nothing.
         """
         if not _is_number(t) or not 0 <= t < math.inf:
             raise InputError(
                 f"update: the time must be a number from 0 on, in {self.formulation.time_unit}, not {t!r}."
             )
         t = same_time(float(t), self._times)
-        readings = self._checked(t, {} if values is None else values)
-        received = self._received | {name: _with(self._received[name], t, x) for name, x in readings.items()}
+        given, received = self._checked(t, {} if values is None else values), dict(self._received)
+        for name in filter(self._aliases.__contains__, given):
+            series = self._aliases[name]
+            received[series] = _with(self._received[series], t, given[name], self._spread(t, name, given))
         evidence = Evidence.gather(self.formulation, received)
         row = self._tracker.attempt(evidence, max(t, self._rows[-1]["t"]) if self._rows else t)
         self._received, self._evidence = received, evidence
@@ -81,8 +80,9 @@ class Monitor:
             raise InputError(f'update at t = {t:g}: give the values by name, such as {{"S": 9.1}}.')
         readings = {}
         for name, value in values.items():
-            if name not in self._aliases:
-                raise InputError(f'update at t = {t:g}: unknown name "{name}". {suggest(str(name), self._aliases)}')
+            if name not in self._aliases and name not in self._sd_columns:
+                hint = suggest(str(name), [*self._aliases, *self._sd_columns])
+                raise InputError(f'update at t = {t:g}: unknown name "{name}". {hint}')
             if value is None or value is pd.NA:
                 continue
             if not _is_number(value) or math.isinf(value):
@@ -90,13 +90,32 @@ class Monitor:
                     f"update at t = {t:g}: {name} = {value!r} is not a finite number. Use None for no sample."
                 )
             if not math.isnan(value):
-                readings[self._aliases[name]] = float(value)
+                readings[name] = float(value)
         return readings
 
+    def _spread(self, t: float, name: str, given: Mapping[str, float]) -> float:
+        selection = self._request.selection(self._aliases[name])
+        sd = given.get(selection.sd_column, 0.0) if selection.sd_column else 0.0
+        if sd < 0 or (not sd and selection.sd_column and selection.needs_sd):
+            raise InputError(f"update at t = {t:g}: {name} needs an sd above 0. Give it as {selection.sd_column}.")
+        return sd
 
-def _with(series: Series, t: float, value: float) -> Series:
+
+def _aliases(f: Formulation, request: Request) -> dict[str, str]:
+    """The series that each name stands for. A column that holds several, as a long table's does, stands for none."""
+    columns = {series: request.selection(series).column for series in request.columns}
+    aliases = {column: series for series, column in columns.items() if list(columns.values()).count(column) == 1}
+    aliases |= {series: series for series, column in columns.items() if series == column}
+    aliases |= {"withdrawn": f.reactor.withdrawn} if f.reactor.withdrawn else {}
+    aliases |= {"overflow": f.reactor.overflow} if isinstance(f.reactor.overflow, str) else {}
+    aliases |= {name: feed.bolus for name, feed in f.feeds.items() if feed.bolus}
+    aliases |= {name: entry.series for name, entry in f.inputs.items() if entry.column}
+    return aliases | {name: measurement.series for name, measurement in f.measurements.items()}
+
+
+def _with(series: Series, t: float, value: float, spread: float) -> Series:
     k = int(series.t.searchsorted(t, "right"))
-    return Series(_inserted(series.t, k, t), _inserted(series.values, k, value), _inserted(series.spread, k, 0.0))
+    return Series(_inserted(series.t, k, t), _inserted(series.values, k, value), _inserted(series.spread, k, spread))
 
 
 def _inserted(array: np.ndarray, k: int, value: float) -> np.ndarray:

@@ -179,3 +179,22 @@ def test_far_behind_it_solves_in_batches_and_says_so(run, out, lines, monkeypatc
     assert found["t"].tolist() == list(range(21)) and list(found) == list(expected)
     np.testing.assert_allclose(found["X"][17:], expected["X"][17:], rtol=2e-3)
     assert any("from t = 0 to 17 were solved up to 6 at a time" in note for note in status.notes)
+
+
+def test_one_run_of_several_is_picked_by_name(run, out, lines, command):
+    run.write_text("t,S,vessel\n" + "".join(f"{line.strip()},A\n{k},5,B\n" for k, line in enumerate(lines[1:6], 1)))
+    arguments = "monitor", MONOD, run, "--method", "asymptotic", "--once", "--out", out
+    arguments += "--set", 'data.where.vessel="{run}"'
+    assert command(*arguments).end() == 2
+    assert command(*arguments, "--run", "B").end() == 0 and states(out)["S"].tolist()[1:] == [5] * 5
+    other = command(*arguments, "--run", "A")
+    assert other.end() == 2 and "was B and is now A" in other.output
+
+
+def test_from_is_not_counted_twice_once_the_start_is_fixed(run, out):
+    formulation = fho.load_formulation(MONOD, {"data": {"from": 1}})
+    run.write_text("time,S\n2024-03-01 10:00,12\n2024-03-01 11:00,12\n2024-03-01 12:00,11\n")
+    once(run, out, formulation=formulation)
+    append(run, "2024-03-01 13:00,10\n")
+    assert once(run, out, formulation=formulation).state()["fho.monitor"]["clock"] == "2024-03-01T13:00:00"
+    assert states(out)[["t", "S"]].to_numpy().tolist() == [[0, 12], [1, 11], [2, 10]]

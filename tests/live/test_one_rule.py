@@ -176,3 +176,40 @@ def test_times_that_differ_by_round_off_get_one_spelling(seed):
         assert all(spelt.setdefault(k, t) == t for k, t in zip(counts[name], series.t, strict=True))
     assert len(set(spelt.values())) == len(spelt)
     assert (common["S"].t == columns["S"].t)[counts["S"] != 7].all()
+
+
+def test_update_honours_scale_skip_where_and_a_column_of_sds():
+    long = {"column": "value", "sd_column": "error"}
+    measurements = {
+        "S": long | {"where": {"what": "S"}, "sd": 0, "scale": 0.001, "skip": [[1.5, 2.5]]},
+        "X": long | {"where": {"what": "X"}, "sd": 0.1},
+    }
+    formulation = fho.load_formulation(FED, {"measurements": measurements, "reactor": {"withdrawn_scale": 0.001}})
+    samples = [(0, "S", 10000, 40), (1, "S", 9300, 80), (2, "S", 1, 40), (2.5, "X", 2.1, np.nan), (3, "S", 7100, 30)]
+    monitor = fho.Monitor(formulation, "ekf")
+    monitor.update(0, {"heat": 1, "F": 0, "withdrawn": 100, "shot": 0})
+    monitor.update(1, {"F": 0})
+    for t, name, value, sd in samples:
+        row = monitor.update(t, {name: value, "error": sd})
+    operations = pd.DataFrame({"t": [0, 1], "heat": 1, "total": 0, "taken": [100, 0], "added": 0})
+    run = pd.concat([pd.DataFrame(samples, columns=["t", "what", "value", "error"]), operations])
+    assert monitor.result().samples["noise"].tolist() == pytest.approx([0.04, 0.08, 0.1, 0.03])
+    assert_same(row, fresh(formulation, run, "ekf"), "ekf")
+    assert row["V"] == pytest.approx(0.9)
+    for values, message in (({"S": 7000}, "Give it as error"), ({"value": 1}, "unknown name")):
+        with pytest.raises(fho.InputError, match=message):
+            monitor.update(4, values)
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+def test_a_bolus_typed_in_later_comes_after_the_sample_of_its_time(restarted, tmp_path, out):
+    run = tmp_path / "run.csv"
+    run.write_text(f"t,S,heat,total,added,taken\n0,10,1,0,,\n{7 * 0.1!r},9.5,,0,,\n")
+    with watching(run, out, "ekf", FED) as look:
+        look()
+        append(run, "0.7,,,,0.1,\n0.9,15.7,,,,\n")
+        if not restarted:
+            look()
+    once(run, out, "ekf", FED)
+    assert states(out)["V"].tolist() == pytest.approx([1, 1, 1, 1.1]) and 7 * 0.1 > 0.7
+    assert states(out)["S"][2] == pytest.approx(states(out)["S"][1])

@@ -29,7 +29,8 @@ def test_it_serves_the_latest_row_and_nothing_else(run, out, command):
     wait_for(lambda: state(address).get("t") == 10)
     latest = state(address)
     assert latest.pop("fho.monitor")["rows"] == 11
-    assert latest == pytest.approx(states(out).iloc[-1].to_dict() | {"delta": None}, rel=1e-14)
+    assert latest.pop("delta") is None
+    assert latest == pytest.approx(states(out).iloc[-1].drop("delta").to_dict(), rel=1e-14)
     for path in ("/states.csv", "/monitor.json", "/../live/run.csv"):
         assert ask(address, path)[0] == 404
     for path in ("/", "/state.json", "/view.json"):

@@ -1,9 +1,10 @@
-from datetime import datetime
+import random
+from datetime import datetime, timedelta
 
 import pandas as pd
 import pytest
 
-from fho.runs import follow
+from fho.runs import follow, growth
 from fho.runs.files import File
 from fho.runs.follow import Follower
 from fho.runs.reader import read_run
@@ -132,3 +133,56 @@ def test_a_workbook_caught_while_it_is_saved(tmp_path):
     assert values(follower.poll()) == [1]
     pd.DataFrame({"t": [0, 1], "S": [1, 2]}).to_excel(path)
     assert values(follower.poll()) == [1, 2]
+
+
+FORMS = {
+    "plain": ("t,S,note\n", "{k},{s:.2f},\n", "utf-8"),
+    "german": ("Versuch 7\r\nZeit;S;Bemerkung\r\n;µM;\r\n", "{when:%d.%m.%Y %H:%M};{comma};\r\n", "cp1252"),
+    "unicode": ("time\tS\tnote\r\n", "{when:%Y-%m-%dT%H:%M:%S}+01:00\t{s:.3f}\t\r\n", "utf-16"),
+    "either way": ("date,S,note\n", '{when:%d/%m/%Y %H:%M},"{s:.3f}","a,\nb"\n', "utf-8"),
+}
+MISHAPS = ["", "# a remark", "{time}|oops|", "{time}|<0.1|", "?|3|", "{time}|1.234|", '{time}|"1,5"|', '{time}|1|"open']
+
+
+def row_of(form, k, s):
+    when = datetime(2024, 3, 11, 20) + k * timedelta(minutes=7)
+    return FORMS[form][1].format(k=k, s=s, comma=f"{s:.2f}".replace(".", ","), when=when)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("form", FORMS)
+def test_reading_what_was_appended_equals_a_fresh_look(form, seed, tmp_path, monkeypatch):
+    monkeypatch.setattr(growth, "REREAD", 10)
+    monkeypatch.setattr(growth, "CONTEXT", 8)
+    chance, (header, row, encoding) = random.Random(f"{form} {seed}"), FORMS[form]
+    mark, end = next(x for x in "\t;," if x in header), "\r\n" if "\r" in row else "\n"
+    lines = [row_of(form, k, chance.uniform(1, 9)) for k in range(300)]
+    for k in chance.sample(range(300), 6):
+        lines[k] = chance.choice(MISHAPS).format(time=lines[k].split(mark)[0]).replace("|", mark) + end
+    data, path = (header + "".join(lines)).encode(encoding), tmp_path / "a.csv"
+    follower, run = Follower(path, REQUEST), None
+    for size in [*sorted(chance.sample(range(len(data)), 60)), len(data)]:
+        if chance.random() < 0.1:  # a correction that keeps the length
+            data = data.replace(*(x.encode(encoding.replace("16", "16-le")) for x in ("55", "56")), 1)
+        path.write_bytes(data[:size])
+        run = follower.poll() or run
+        assert contents(run) == contents(Follower(path, REQUEST).poll())
+
+
+@pytest.mark.parametrize("form", ["plain", "german", "unicode"])
+def test_a_long_file_is_parsed_whole_only_after_a_correction(form, tmp_path, monkeypatch):
+    path, (header, _, encoding) = tmp_path / "a.csv", FORMS[form]
+    lines, follower, parsed, parse = (
+        [row_of(form, k, 2.5) for k in range(1000)],
+        Follower(path, REQUEST),
+        [],
+        File.tables,
+    )
+    monkeypatch.setattr(File, "tables", lambda file, *more: parsed.append(len(file.data)) or parse(file, *more))
+    for count in (990, 991, 995, 1000):
+        path.write_bytes((header + "".join(lines[:count])).encode(encoding))
+        assert values(follower.poll()) == [2.5] * count
+    assert len(parsed) == 4 and max(parsed[1:]) < parsed[0] / 5
+    lines[500] = row_of(form, 500, 7.5)
+    path.write_bytes((header + "".join(lines) + row_of(form, 1000, 2.5)).encode(encoding))
+    assert values(follower.poll()) == [2.5] * 500 + [7.5] + [2.5] * 500

@@ -24,7 +24,8 @@ class Intake:
         self._peer, self._run, self._bulletin = peer, run, bulletin
         self.zone = _zone(formulation)
         self._start = peer.start and self.zoned(peer.start)
-        self.since = self._start or (formulation.data.start and self.zoned(formulation.data.start))
+        stated = [x for x in (peer.start, formulation.data.since, formulation.data.start) if isinstance(x, datetime)]
+        self.since = self.zoned(stated[0]) if stated else None  # from when a server's history is wanted
         self._inputs = {entry.column for entry in formulation.inputs.values()}
         self._averages = _averages(peer, formulation)
         self._skipped = Counter[str]()
@@ -84,8 +85,7 @@ def _averages(peer: Peer, formulation: Formulation) -> dict[str, float | None]:
 def _zone(formulation: Formulation) -> tzinfo | None:
     """The zone in which the folder's other tables are typed; None for the computer's."""
     data = formulation.data
-    name = getattr(data, "timezone", None)
-    return ZoneInfo(name) if name else data.start.tzinfo if data.start else None
+    return ZoneInfo(data.timezone) if data.timezone else data.start.tzinfo if data.start else None
 
 
 def _file_name(column: str, columns: Iterable[str]) -> str:

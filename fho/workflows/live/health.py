@@ -25,7 +25,7 @@ def alarms(findings: Findings, heard: Mapping[str, float]) -> list[str]:
     if not latest["converged"] and not latest["waiting"]:
         found.append(f"The solve at t = {latest['t']:g} {unit} failed. Do not rely on the latest estimate.")
     for name, own in findings.samples.groupby("measurement", sort=False):
-        last_heard = heard.get(findings.formulation.measurements[name].column, 0.0)
+        last_heard = heard.get(findings.formulation.measurements[name].series, 0.0)
         found += _misfit(findings, name, own) + _silence(name, own["t"].to_numpy(), last_heard, latest["t"], unit)
     for name, species in findings.formulation.species.items():
         if latest.get(name, np.nan) + WORST * latest.get(f"{name}_sd", np.nan) < species.min - 1e-6:

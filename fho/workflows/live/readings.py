@@ -23,10 +23,10 @@ def usable(formulation: Formulation, run: Run) -> tuple[dict[str, Series], list[
     operations, warnings = set(schedule_columns(formulation).values()), []
     readings = {name: run.columns.get(name, NOTHING) for name in operations}
     for name, measurement in formulation.measurements.items():
-        series = run.columns.get(measurement.column, NOTHING)
+        series = run.columns.get(measurement.series, NOTHING)
         if early := int(series.t.searchsorted(0.0)):
             warnings.append(f"{name}: samples from before t = 0 do not count. There are {early}.")
-        readings.setdefault(measurement.column, _part(series, slice(early, None)))
+        readings.setdefault(measurement.series, _part(series, slice(early, None)))
     for key, name in event_columns(formulation).items():
         series = readings[name]
         negative = series.values < 0
@@ -38,9 +38,10 @@ def usable(formulation: Formulation, run: Run) -> tuple[dict[str, Series], list[
 
 def unread_inputs(formulation: Formulation, readings: Readings) -> list[str]:
     return [
-        f"inputs.{name} is taken as 0 until column {entry.column} has {'two ' * entry.cumulative}readings."
+        f"inputs.{name} is taken as {entry.before or 0:g} until column {entry.series} has "
+        f"{'two ' * entry.cumulative}readings."
         for name, entry in formulation.inputs.items()
-        if entry.column and len(readings[entry.column].t) < 1 + entry.cumulative
+        if entry.column and len(readings[entry.series].t) < 1 + entry.cumulative
     ]
 
 

@@ -25,22 +25,28 @@ class Settings:
     method: str
     held_out: tuple[str, ...]
     asked: tuple[Formulation, str | None]  # the formulation and the method, before run.toml had its say
+    name: str | None = None  # of the run, where its files hold several
 
     @classmethod
     def read(
-        cls, source: FormulationSource, run: Path, method: str | None = None, hold_out: Iterable[str] = ()
+        cls,
+        source: FormulationSource,
+        run: Path,
+        method: str | None = None,
+        hold_out: Iterable[str] = (),
+        name: str | None = None,
     ) -> "Settings":
         asked, held_out = load_formulation(source), tuple(hold_out)
-        formulation = formulation_for(asked, run)
+        formulation = formulation_for(asked, run, name)
         if not formulation.measurements:
             raise InputError(f"{formulation.origin}: nothing is measured. Add a [measurements.NAME] table.")
-        settings = cls(formulation, run, method or formulation.estimator.method, held_out, (asked, method))
+        settings = cls(formulation, run, method or formulation.estimator.method, held_out, (asked, method), name)
         settings.tracker()  # a method that does not apply is refused before any folder is made
         return settings
 
     def reread(self) -> "Settings":
         """With the run.toml of now."""
-        return self.read(self.asked[0], self.run, self.asked[1], self.held_out)
+        return self.read(self.asked[0], self.run, self.asked[1], self.held_out, self.name)
 
     def tracker(self) -> Tracker:
         with ENGINE_LOCK:

@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any, get_args
 from uuid import uuid4
+from zoneinfo import ZoneInfo
 
 from fho.errors import InputError
 from fho.observers.estimator import Row
@@ -37,6 +38,7 @@ class Status:
     usual_wait: float | None = None  # seconds from one sample to the next
     findings: Result | None = None
     start: datetime | None = None  # the clock at t = 0
+    timezone: str | None = None
     history: History = field(default_factory=History)  # whose first `rows` rows never change
     bulletin: Bulletin = field(default_factory=Bulletin)  # as it is now
     version: str = field(default_factory=lambda: uuid4().hex)
@@ -95,7 +97,8 @@ class Status:
     def _clock_of(self, row: Row) -> datetime | None:
         with suppress(OverflowError):
             if self.start and row:
-                return self.start + timedelta(microseconds=row["t"] * TIME_UNITS[self.time_unit])
+                clock = self.start + timedelta(microseconds=row["t"] * TIME_UNITS[self.time_unit])
+                return clock.astimezone(ZoneInfo(self.timezone)) if self.timezone and clock.tzinfo else clock
         return None
 
     def _state_of(self, row: Row, number: int, quality: Quality) -> dict[str, Any]:

@@ -37,7 +37,7 @@ class Watch:
         self.record, self._bulletin = record, bulletin or Bulletin()
         self._begin(settings)
         record.repair()
-        self._name = run_name(settings.run)
+        self._name = settings.name or run_name(settings.run)
         self._overlay = _stamp(settings.run / "run.toml")
         self._warnings: list[str] = []
         self._obstacles: dict[str, str] = {}  # what holds the monitor up or misleads it, by its cause
@@ -57,9 +57,9 @@ class Watch:
         self._pin_start()
 
     def _pin_start(self) -> None:
-        """Once there are rows, a file with an earlier stamp must not move t = 0."""
+        """Once there are rows, a file with an earlier stamp must not move t = 0. `[data] from` sets it itself."""
         mark = self.record.bookmark
-        if mark and mark.start and self._request.start is None:
+        if mark and mark.start and self._request.start is None and self._request.since is None:
             self._request = replace(self._request, start=datetime.fromisoformat(mark.start))
             self._follower = Follower(self.settings.run, self._request)
 
@@ -132,7 +132,7 @@ class Watch:
         if patient and lost and time.monotonic() < self._lost_at + SETTLE:
             self._offered = run
             return
-        measured = {m.column: given[m.column] for m in self.settings.formulation.measurements.values()}
+        measured = {m.series: given[m.series] for m in self.settings.formulation.measurements.values()}
         self._arrivals.note(measured, self.record.bookmark)
         self._scribe.take(given, run.start, self._arrivals.last or time.time())
 
@@ -163,6 +163,7 @@ class Watch:
             usual_wait=self._usual_wait(),
             findings=result,
             start=datetime.fromisoformat(mark.start) if mark and mark.start else None,
+            timezone=formulation.data.timezone,
             history=self.record.history,
             bulletin=self._bulletin,
         )
