@@ -26,7 +26,8 @@ def measured_signals(observer: Asymptotic, blended: Process, evidence: Evidence,
     after = {}
     for k in events:
         state, at = history[k], times[k : k + 1]
-        whole = np.concatenate([state.belief.state, state.measured[len(places) - len(partition.gases) :]])
+        sensors = np.zeros(len(blended.sensor_states))
+        whole = np.concatenate([state.belief.state, sensors, state.measured[len(places) - len(partition.gases) :]])
         signals = np.concatenate([evidence.schedule.signals_at(at)[0][0], state.measured])
         arguments = whole, np.append(state.belief.constants, 1.0), signals, evidence.schedule.volumes_at(at)
         after[k] = integrator_of(blended).jump(1, state.t, *arguments)[0][0, places]

@@ -16,14 +16,19 @@ import numpy as np
 from fho.errors import InputError, SolveError
 from fho.horizon import verdict
 from fho.horizon.fitting import Fitting, horizon_of
-from fho.horizon.rows import columns_at, final_belief, guessed_belief, unfitted_columns
-from fho.nlp.descent import settle
-from fho.nlp.problem import Problem
-from fho.nlp.solve import Effort, Solution
+from fho.horizon.likelihood import log_likelihood
+from fho.horizon.rows import columns_at, final_belief, unfitted_columns
+from fho.nlp.ipopt import check_options
+from fho.nlp.iterate import Iterate
+from fho.nlp.outcome import Effort
+from fho.nlp.problem import Transcription, Unknowns
+from fho.nlp.refinement import settled
+from fho.nlp.solution import Solution, UnfinishedError
 from fho.nlp.statement import Settings, Statement
-from fho.nlp.trajectory import Trajectory
 from fho.observers.estimator import Estimator, Fit, Progress, Row
+from fho.observers.features import FEATURES
 from fho.process.formulation import Formulation
+from fho.process.priors import guessed_belief
 from fho.process.uncertainty import Belief, Columns, belief_at, outputs_of
 from fho.runs.evidence import Evidence
 from fho.runs.samples import Samples
@@ -31,17 +36,20 @@ from fho.runs.samples import Samples
 
 class FullHorizon(Estimator):
     continuous: ClassVar[bool] = True
+    honours = frozenset(FEATURES)
 
     def __init__(self, formulation: Formulation, name: str) -> None:
         super().__init__(formulation, name)
         self.process.require_kinetics(name, ", or use a method without kinetics such as asymptotic or obe")
         require_noise(formulation, name)
+        check_options(formulation.estimator.ipopt)
         self.statement = self.state_problem()
         self.fitting = Fitting(self.statement)
         self.effort = Effort()
         self.solution: Solution | None = None
+        self.failure = ""  # why the last solve did not reach a minimum
         self._settings = self.first_settings()
-        self._belief: Belief | None = guessed_belief(self.process)
+        self._belief: Belief | None = None
         self._outputs = outputs_of(self.process)
         self.unguided = sum(not self.guided(unknown) for unknown in self.process.unknowns)
         self._waiting = False
@@ -63,12 +71,20 @@ class FullHorizon(Estimator):
     def settings(self, evidence: Evidence) -> Settings:
         return self._settings
 
-    def solve(
-        self, evidence: Evidence, t: float, changed: float, progress: Progress = lambda _: None
-    ) -> Solution | None:
-        """The solution for the evidence up to t, or None with the cause in `self.fitting.failure`."""
+    def solve(self, evidence: Evidence, t: float, changed: float, progress: Progress) -> Solution:
+        """For the evidence up to t. Raises SolveError on failure."""
         horizon = horizon_of(self.process, evidence.samples, evidence.schedule, t)
         return self.fitting.update(horizon, self.settings(evidence), evidence, self.effort, progress)
+
+    def attempt(
+        self, evidence: Evidence, t: float, changed: float, progress: Progress = lambda _: None
+    ) -> tuple[Solution | None, str]:
+        """The solution, or else the best fit if there is one, and the cause of the failure."""
+        try:
+            with self.effort.within(self.formulation.estimator.time_limit):
+                return self.solve(evidence, t, changed, progress), ""
+        except SolveError as error:
+            return error.best if isinstance(error, UnfinishedError) else None, str(error)
 
     def columns(self, solution: Solution, evidence: Evidence, times: np.ndarray) -> Columns:
         return columns_at(solution, times)
@@ -78,35 +94,34 @@ class FullHorizon(Estimator):
 
     def reconstruct(self, evidence: Evidence, times: np.ndarray, progress: Progress) -> Columns:
         require_weights(evidence.samples, self.formulation)
-        self.solution, self._belief = self.solve(evidence, float(times[-1]), 0.0, progress), None
+        (self.solution, self.failure), self._belief = self.attempt(evidence, float(times[-1]), 0.0, progress), None
         if self.solution is None:
             return unfitted_columns(self.process, evidence.schedule, times)
         self._belief = self.belief(self.solution, evidence)
         return self.columns(self.solution, evidence, times)
 
-    def guessed_problem(self, evidence: Evidence, t: float) -> Problem:
+    def guessed_iterate(self, evidence: Evidence, t: float) -> Iterate:
+        """Integrated, if the guesses give a trajectory."""
         horizon = horizon_of(self.process, evidence.samples, evidence.schedule, t)
-        return Problem([Trajectory(self.statement, self.settings(evidence), horizon)])
+        unknowns = Unknowns.of(runs := [Transcription.coarse(self.statement, self.settings(evidence), horizon)])
+        iterate = Iterate.at(unknowns, runs, unknowns.guess)
+        with suppress(SolveError):
+            iterate = settled(iterate)[0]
+        return iterate
 
-    def final_problem(self, evidence: Evidence, t: float) -> Problem:
+    def final_iterate(self, evidence: Evidence, t: float) -> Iterate:
         """The off-line NLP at its solution, or at the guesses if it has none."""
         require_weights(evidence.samples, self.formulation)
-        if solution := self.solve(evidence, t, 0.0):
-            return solution.problem
-        problem = self.guessed_problem(evidence, t)
-        with suppress(SolveError):
-            settle(problem, 1.0)
-        return problem
+        solution = self.attempt(evidence, t, 0.0)[0]
+        return solution.iterate if solution else self.guessed_iterate(evidence, t)
 
     def advance(self, evidence: Evidence, t: float, changed: float) -> Row:
         samples, spent = evidence.samples, self.effort.total
         require_weights(samples[samples.t.searchsorted(changed) :], self.formulation)
         self._waiting = len(samples) < self.unguided
-        self.solution = None if self._waiting else self.solve(evidence, t, changed)
-        if self.solution is None:
-            self._belief = self._predicted(evidence, t)
-        else:
-            self._belief = self.belief(self.solution, evidence)
+        solution, self.failure = (None, "") if self._waiting else self.attempt(evidence, t, changed)
+        self.solution = None if self.failure else solution  # a fit that has no minimum is worse than the prediction
+        self._belief = self.belief(self.solution, evidence) if self.solution else self._predicted(evidence, t)
         status = {"iterations": self.effort.total - spent, "converged": self.solution is not None}
         return self.row(self._belief, evidence) | status | {"waiting": self._waiting}
 
@@ -117,7 +132,9 @@ class FullHorizon(Estimator):
         return row
 
     def _predicted(self, evidence: Evidence, t: float) -> Belief:
-        last = guessed_belief(self.process) if self._waiting or self._belief is None else self._belief
+        last = (
+            guessed_belief(self.process, evidence.schedule) if self._waiting or self._belief is None else self._belief
+        )
         try:
             return belief_at(self.process, last, evidence.schedule, t)
         except SolveError:
@@ -134,33 +151,40 @@ class FullHorizon(Estimator):
         return [*(row | {"iterations": 0} for row in rows), last]
 
     def fit(self) -> Fit:
+        effort = {"iterations": self.effort.total, "ipopt_iterations": self.effort.ipopt}
+        fit = Fit(False, **effort, solver=self.formulation.estimator.solver, belief=self._belief)  # type: ignore[arg-type]
         if self.solution is None:
-            return self._without_solution()
-        unknowns, correlation, warnings = verdict.of_run(self.solution)
-        warnings += self.warnings()
-        return Fit(
-            True,
-            self.effort.total,
-            self.solution.exact_cost,
-            None,
-            tuple(warnings),
-            unknowns,
-            correlation,
-            self._belief,
+            return self._without_solution(fit)
+        unknowns, correlation, warnings = verdict.of_run(self.solution, failure=self.failure)
+        return replace(
+            fit,
+            converged=not self.failure,
+            cost=self.solution.exact_cost,
+            log_likelihood=self.log_likelihood(self.solution),
+            warnings=(*warnings, *self.warnings()),
+            unknowns=unknowns,
+            correlation=correlation,
         )
 
-    def _without_solution(self) -> Fit:
-        problem, names = self.fitting.good.problem if self.fitting.good else None, self.process.unknowns
-        values = problem.values[: len(names)] if problem else self.process.nominal(names)
-        failure = verdict.failure(self.fitting.failure, "a prediction" if problem else "the guesses")
-        unknowns = {name: (float(value), None) for name, value in zip(names, values, strict=True)}
-        warnings = () if self._waiting else (failure,)
-        return Fit(False, self.effort.total, warnings=warnings, unknowns=dict(unknowns), belief=self._belief)
+    def log_likelihood(self, solution: Solution) -> float | None:
+        return log_likelihood(solution)
+
+    def last_values(self) -> np.ndarray | None:
+        return self.fitting.last.values if self.fitting.last else None
+
+    def _without_solution(self, fit: Fit) -> Fit:
+        last, names = self.last_values(), self.process.unknowns
+        values = zip(names, self.process.nominal(names) if last is None else last, strict=False)
+        failure = verdict.failure(self.failure, "the guesses" if last is None else "a prediction")
+        unknowns: verdict.Estimates = {
+            x: (float(value), None) for x, value in values if x in self.formulation.quantities
+        }
+        return replace(fit, warnings=() if self._waiting else (failure,), unknowns=unknowns)
 
 
 def require_noise(formulation: Formulation, method: str) -> None:
     for name, measurement in formulation.measurements.items():
-        if not measurement.sd and not measurement.relative_sd:
+        if not (measurement.sd or measurement.relative_sd or measurement.sd_column):
             raise InputError(f"measurements.{name}: {method} weights samples by their noise. Give an sd above 0.")
 
 

@@ -13,6 +13,7 @@ The first term is ½ δ² χ². At δ = 1 this is the full horizon, and at δ = 
 """
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -20,17 +21,18 @@ import numpy as np
 import pyomo.core as pyo
 from pydantic import Field
 
-from fho.errors import InputError, suggest
+from fho.errors import InputError, SolveError, suggest
 from fho.horizon.extrapolation import measured_signals
 from fho.horizon.fitting import Fitting, horizon_of
 from fho.horizon.full_horizon import FullHorizon
 from fho.horizon.rows import in_chunks, states_at
+from fho.horizon.screening import ScreenedObserver
 from fho.nlp.covariance import Posterior
-from fho.nlp.problem import Problem
-from fho.nlp.search import chi_square_limit
-from fho.nlp.solve import Solution
+from fho.nlp.iterate import Iterate
+from fho.nlp.plausibility import chi_square_limit
+from fho.nlp.solution import Solution
 from fho.nlp.statement import Statement, mutable
-from fho.observers.asymptotic import Asymptotic, Observed
+from fho.observers.asymptotic import Asymptotic
 from fho.observers.estimator import Fit, Progress, Row
 from fho.process.balances import Balances, Process
 from fho.process.dynamics import Point
@@ -40,10 +42,12 @@ from fho.process.schema import Number, Positive, Table
 from fho.process.uncertainty import Belief, Columns
 from fho.runs.evidence import Evidence
 from fho.runs.robust import STRAY_COST
-from fho.runs.samples import Key
 
 DELTA = "confidence δ"
 FALSE_ALARM = 1e-4  # with `auto`, the chance that a right model's χ² takes δ below 1
+CLEARLY = 1.2  # times 1/σδ²: a χ² that the next few samples will not bring back below it
+NEARLY_ONE = 0.99  # a δ above this is on its way to the full horizon's minimum, and no second one
+FIRST_DELTA = 0.2  # where δ starts if the full horizon has failed
 
 
 class HybridOptions(Table):
@@ -55,13 +59,13 @@ class HybridOptions(Table):
 class Blended(Process):
     """The state gains each measured gas's integral, the constants δ, and the signals y."""
 
-    def __init__(self, partition: Partition) -> None:
-        super().__init__(partition.process.formulation)
-        self.partition, self.plain = partition, partition.process
+    def __init__(self, plain: Process, partition: Partition) -> None:
+        super().__init__(plain.formulation)
+        self.partition, self.plain = partition, plain
         self.states += partition.gases
         self.constants += (DELTA,)
         self.signals += tuple(f"measured {name}" for name in partition.measured)
-        self.quantities |= dict.fromkeys((*partition.gases, DELTA), Quantity(value=0.0))
+        self.quantities = plain.quantities | dict.fromkeys((*partition.gases, DELTA), Quantity(value=0.0))
         self.key += f" {partition.measured} {partition.matrix.tolist()}"
 
     def corrected(self, state: Iterable[Any], delta: Any, y: Iterable[Any]) -> tuple[list[Any], list[Any]]:
@@ -84,7 +88,11 @@ class Blended(Process):
 
     def measured(self, point: Point) -> list[Any]:
         kinetic = self._both(point)[0]
-        return [kinetic.value(measurement.expression) for measurement in self.formulation.measurements.values()]
+        return [kinetic.reading(name) for name in self.measurements]
+
+    def excess(self, point: Point) -> list[Any]:
+        estimate = self.corrected(point.state, point.constants[-1], point.signals[len(self.plain.signals) :])[1]
+        return super().excess(point._replace(state=estimate))
 
     def trust(self, constants: Sequence[Any] | np.ndarray) -> Any:
         return constants[-1]
@@ -116,12 +124,23 @@ class HybridStatement(Statement):
         }
 
 
-class Rejected(NamedTuple):
-    """The full horizon, when it last lost to a δ below 1."""
+class Trial(NamedTuple):
+    """The full horizon at some time, with its stray samples excused."""
 
     t: float
     cost: float
     chi_square: float
+
+    @classmethod
+    def of(cls, full: Solution) -> "Trial":
+        trajectory = full.iterate.trajectories[0]
+        excused = STRAY_COST * len(trajectory.nlp.weighting.aside)
+        misfit = full.shots[0].cost - excused - trajectory.wandering
+        return cls(trajectory.nlp.horizon.end, full.cost - excused, 2 * misfit)
+
+
+def delta_of(solution: Solution) -> float:
+    return float(solution.iterate.values[-1]) if DELTA in solution.iterate.unknowns.names else 1.0
 
 
 class Hybrid(FullHorizon):
@@ -133,15 +152,12 @@ class Hybrid(FullHorizon):
         if "delta" in (*self.process.states, *self.process.constants, *self.formulation.definitions):
             raise InputError(f'{self.name} writes its δ to the column "delta". Rename delta in the formulation.')
         self.observer = Asymptotic(self.formulation, self.name)
-        self.blended = Blended(self.observer.partition)
+        self.screened = ScreenedObserver(self.observer)
+        self.blended = Blended(self.process, self.observer.partition)
         # Its cost is never one that noise alone explains, and the kinetics count for little in it.
         self.lower = Fitting(HybridStatement(self.blended, self.options.delta), search_widely=False)
         self._recall = self._recall_weights()
-        self._unseen = 0.0  # the earliest change that the observer has not been told of
-        self._look_ahead = False
-        self._rejected: Rejected | None = None
-        self._strays: frozenset[Key] = frozenset()
-        self._screened: tuple[Evidence, Evidence] | None = None  # with and without them
+        self._rejected: Trial | None = None  # the full horizon, if it lost at the last step
         self.delta = 1.0 if self.options.delta is None else self.options.delta
         return Statement(self.process)
 
@@ -162,88 +178,69 @@ class Hybrid(FullHorizon):
             return chi_square_limit(evidence.samples.independent, FALSE_ALARM)
         return 1 / self.options.delta_variance
 
-    def _observed(self, evidence: Evidence, t: float) -> Observed:
-        changed, self._unseen = self._unseen, np.inf
-        return self.observer.state_at(self._sound(evidence), t, changed, self._look_ahead)
+    def solve(self, evidence: Evidence, t: float, changed: float, progress: Progress) -> Solution:
+        self.screened.forget(changed)
+        if self.options.delta is None:
+            solution, self._rejected = self._better_end(evidence, t, changed, progress)
+        elif self.options.delta == 1:
+            solution = super().solve(evidence, t, changed, progress)
+        else:
+            solution = self._solve_blended(evidence, t, {DELTA: self.options.delta})
+        return solution
 
-    def _set_aside(self, strays: frozenset[Key]) -> None:
-        """ξ̂ must not follow a sample that the full horizon has found to be stray."""
-        if strays != self._strays:
-            self._unseen = min(self._unseen, *(t for t, _, _ in strays ^ self._strays))
-            self._strays, self._screened = strays, None
-
-    def _sound(self, evidence: Evidence) -> Evidence:
-        if not self._strays:
-            return evidence
-        if self._screened is None or self._screened[0] is not evidence:
-            kept = evidence.samples[~evidence.samples.among(self._strays)]
-            self._screened = evidence, replace(evidence, samples=kept)
-        return self._screened[1]
-
-    def solve(
-        self, evidence: Evidence, t: float, changed: float, progress: Progress = lambda _: None
-    ) -> Solution | None:
-        self._unseen, fixed = min(self._unseen, changed), self.options.delta
-        weight, lower, tried = self._delta_weight(evidence), None, False
-        if (rejected := self._rejected) and changed > rejected.t and rejected.chi_square > 1.2 * weight:
+    def _better_end(
+        self, evidence: Evidence, t: float, changed: float, progress: Progress
+    ) -> tuple[Solution, Trial | None]:
+        """The lower of the two minima, and the full horizon if it was not that one."""
+        weight, lower, trial = self._delta_weight(evidence), None, self._rejected
+        if trial and changed > trial.t and trial.chi_square > CLEARLY * weight:
             # Further samples can only raise the full horizon's cost. Below what it last was, it needs no solve.
-            lower, tried = self._solve_blended(evidence, t, {DELTA: self.delta}), True
-            if lower and lower.cost < rejected.cost and lower.problem.values[-1] < 0.99:
-                return self._chosen(lower)
-        upper = super().solve(evidence, t, changed, progress) if fixed in (None, 1) else None
-        if fixed == 1:
-            return upper
-        start, cost, self._rejected = 0.2 if fixed is None else fixed, np.inf, None
-        if upper is not None:
-            trajectory = upper.problem.trajectories[0]
-            self._set_aside(trajectory.aside)
-            excused = STRAY_COST * len(trajectory.aside)
-            cost = upper.cost - excused
-            chi_square = 2 * (upper.shots[0].cost - excused - trajectory.wandering)
-            # Below δ = ½ the recall alone costs weight/2, and near 1 the cost falls with δ only if χ² > weight.
-            if (chi_square if self.options.delta_variance == "auto" else 2 * cost) <= weight:
-                self.lower, self.delta = self.lower.afresh(), 1.0
-                return upper
-            start = min(0.5, weight / max(chi_square, 1e-300))
-            self._rejected = None if trajectory.robust else Rejected(t, cost, chi_square)
-        lower = lower if tried else self._solve_blended(evidence, t, {DELTA: start})
-        if lower is None:
-            self.fitting.failure = self.lower.failure
-            return None
-        delta = lower.problem.values[-1]
-        if upper is not None and (cost <= lower.cost or delta > 1 - 1e-6):
-            self.lower, self.delta = self.lower if delta < 0.99 else self.lower.afresh(), 1.0
-            self._rejected = None
-            return upper
-        return self._chosen(lower)
+            with suppress(SolveError):
+                lower = self._solve_blended(evidence, t, {DELTA: self.delta})
+            if lower and lower.cost < trial.cost and delta_of(lower) < NEARLY_ONE:
+                return lower, trial
+        try:
+            full = super().solve(evidence, t, changed, progress)
+        except SolveError:
+            return lower or self._solve_blended(evidence, t, {DELTA: FIRST_DELTA}), None
+        trial, nlp = Trial.of(full), full.iterate.trajectories[0].nlp
+        self.screened.set_aside(nlp.weighting.aside)
+        # Below δ = ½ the recall alone costs weight/2, and near 1 the cost falls with δ only if χ² > weight.
+        if (trial.chi_square if self.options.delta_variance == "auto" else 2 * trial.cost) > weight:
+            lower = lower or self._solve_blended(evidence, t, {DELTA: weight / max(trial.chi_square, 2 * weight)})
+            if lower.cost < trial.cost and not lower.iterate.on_bound[-1] * delta_of(lower) > NEARLY_ONE:
+                return lower, None if nlp.robust else trial
+        if lower is None or delta_of(lower) > NEARLY_ONE:
+            self.lower = self.lower.afresh()
+        return full, None
 
-    def _solve_blended(self, evidence: Evidence, t: float, start: dict[str, float]) -> Solution | None:
-        self._observed(evidence, t)
-        evidence = self._sound(evidence)
-        first = self.observer.history[0].unreacted.state
+    def _solve_blended(self, evidence: Evidence, t: float, start: dict[str, float]) -> Solution:
+        self.screened.at(evidence, t)
+        evidence, partition = self.screened.sound(evidence), self.blended.partition
+        first = dict(
+            zip(
+                (*self.observer.process.states, *partition.gases),
+                self.observer.history[0].unreacted.state,
+                strict=False,
+            )
+        )
         settings = self.lower.statement.settings() | {
-            "first": first[[self.blended.states.index(name) for name in self.blended.partition.measured]],
+            "first": np.array([first[name] for name in partition.measured]),
             "delta_weight": np.array(self._delta_weight(evidence)),
             "recall": self._recall,
         }
         schedule = evidence.schedule.with_signals(measured_signals(self.observer, self.blended, evidence, t))
         horizon = horizon_of(self.blended, evidence.samples, schedule, t)
-        return self.lower.update(horizon, settings, evidence, self.effort, start=start)
-
-    def _chosen(self, lower: Solution) -> Solution:
-        """The recall repeats the guess. The error bars count that guess once: as its prior, or else as the recall."""
-        self.delta, problem = float(lower.problem.values[-1]), lower.problem
-        has_prior = problem.trajectories[0].settings["precision"] > 0
-        excess = (1 - self.delta) * self._recall * (1 + has_prior)
-        return replace(lower, posterior=Posterior(problem, lower.posterior.quadratic, excess))
+        lower = self.lower.update(horizon, settings, evidence, self.effort, start=start)
+        # The recall repeats the guess. The error bars count that guess once: as its prior, or else as the recall.
+        excess = (1 - delta_of(lower)) * self._recall * (1 + (settings["precision"] > 0))
+        return replace(lower, posterior=Posterior(lower.iterate, lower.posterior.quadratic, excess))
 
     def _mixed(
         self, solution: Solution, evidence: Evidence, times: np.ndarray, states: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """ξ̂ and its spread: the model's covariance and the asymptotic observer's, mixed by δ."""
-        if times[0] < self.observer.history[-1].t:
-            self._unseen = min(self._unseen, float(times[0]))
-        observed = [self._observed(evidence, t) for t in times.tolist()]
+        observed = [self.screened.at(evidence, t) for t in times.tolist()]
         y, nx, size = np.array([state.measured for state in observed]), len(self.process.states), states.shape[1]
         estimate = np.array(self.blended.corrected(states.T, self.delta, y.T)[1][:nx]).T
         count = len(self.process.constants)
@@ -251,47 +248,55 @@ class Hybrid(FullHorizon):
         slopes[:nx, :size] = self.blended.corrected(np.eye(size), self.delta, np.zeros((y.shape[1], size)))[1][:nx]
         slopes[nx:, size:-1] = np.eye(count)
         model, undetermined = solution.posterior.spreads[0].at(times)
-        asymptotic = np.array([state.belief.covariance for state in observed])
-        return estimate, self.delta * slopes @ model @ slopes.T + (1 - self.delta) * asymptotic, slopes @ undetermined
+        model, seen = slopes @ model @ slopes.T, len(self.observer.process.states)
+        # The observer knows nothing of the sensors' states, so they keep the model's covariance.
+        places, sensors, other = np.r_[:seen, nx : nx + count], slice(seen, nx), np.zeros(model.shape)
+        other[:, places[:, None], places] = [state.belief.covariance for state in observed]
+        other[:, sensors, sensors] = model[:, sensors, sensors]
+        return estimate, self.delta * model + (1 - self.delta) * other, slopes @ undetermined
 
     def columns(self, solution: Solution, evidence: Evidence, times: np.ndarray) -> Columns:
-        if DELTA not in solution.problem.names:
+        if DELTA not in solution.iterate.unknowns.names:
             return super().columns(solution, evidence, times)
-        states, constants = states_at(solution, times), solution.problem.trajectories[0].constants[:-1]
+        states, constants = states_at(solution, times), solution.iterate.trajectories[0].start.constants[:-1]
         mixed = lambda k: self._mixed(solution, evidence, times[k], states[k])  # noqa: E731
         return in_chunks(self.process, evidence.schedule, times, constants, mixed)
 
     def belief(self, solution: Solution, evidence: Evidence) -> Belief:
-        end = super().belief(solution, evidence)
-        if DELTA not in solution.problem.names:
+        end, self.delta = super().belief(solution, evidence), delta_of(solution)
+        if DELTA not in solution.iterate.unknowns.names:
             return end
         state, covariance, undetermined = self._mixed(solution, evidence, np.array([end.t]), end.state[None])
-        return Belief(end.t, state[0], end.constants[:-1], covariance[0], undetermined[0])
+        return Belief(end.t, state[0], end.constants[:-1], covariance[0], undetermined[0], self.process)
 
     def reconstruct(self, evidence: Evidence, times: np.ndarray, progress: Progress) -> Columns:
-        self._look_ahead = True
+        self.screened.look_ahead = True
         if self.options.delta == 0:
             return self.observer.reconstruct(evidence, times, progress)
         return super().reconstruct(evidence, times, progress)
 
-    def final_problem(self, evidence: Evidence, t: float) -> Problem:
+    def final_iterate(self, evidence: Evidence, t: float) -> Iterate:
         """With δ among its variables, even where the full horizon has settled that δ = 1."""
-        self._look_ahead = True
-        problem = super().final_problem(evidence, t)
-        if DELTA in problem.names:
-            return problem
-        start = dict(zip(problem.names, problem.values.tolist(), strict=True)) | {DELTA: self.delta}
-        self.lower = self.lower.afresh()
-        solution = self._solve_blended(evidence, t, start)
-        return solution.problem if solution else problem
+        self.screened.look_ahead = True
+        iterate = super().final_iterate(evidence, t)
+        if DELTA not in iterate.unknowns.names:
+            start = dict(zip(iterate.unknowns.names, iterate.values.tolist(), strict=True)) | {DELTA: 1.0}
+            self.lower = self.lower.afresh()
+            with suppress(SolveError):
+                iterate = self._solve_blended(evidence, t, start).iterate
+        return iterate
+
+    def log_likelihood(self, solution: Solution) -> float | None:
+        """Below δ = 1 the estimate leans on the samples themselves, and is no model of them."""
+        return super().log_likelihood(solution) if delta_of(solution) == 1 else None
 
     def advance(self, evidence: Evidence, t: float, changed: float) -> Row:
         if self.options.delta == 0:
             return self.observer.advance(evidence, t, changed) | {"delta": 0.0}
-        self._unseen = min(self._unseen, changed)
+        self.screened.forget(changed)
         row = super().advance(evidence, t, changed) | {"delta": self.delta}
         if self.solution is not None and self.delta < 1:
-            sds = dict(zip(self.solution.problem.names, self.solution.posterior.sds.tolist(), strict=True))
+            sds = dict(zip(self.solution.iterate.unknowns.names, self.solution.posterior.sds.tolist(), strict=True))
             row |= {f"{name}_sd": sds[name] for name in self.process.constants}
         return row
 

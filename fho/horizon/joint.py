@@ -7,29 +7,41 @@ work is linear in their number.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fho.errors import SolveError
 from fho.horizon.fitting import horizon_of
 from fho.horizon.full_horizon import require_noise, require_weights
-from fho.nlp.problem import Problem
-from fho.nlp.search import near_guesses, plausible_cost, search
-from fho.nlp.solve import Effort, Solution
-from fho.nlp.starts import observer_start
+from fho.horizon.laplace import with_drift_integrated
+from fho.nlp.ipopt import check_options
+from fho.nlp.observer_start import observer_start
+from fho.nlp.outcome import Effort
+from fho.nlp.plausibility import plausible
+from fho.nlp.problem import Transcription, Unknowns
+from fho.nlp.search import near_guesses, search
+from fho.nlp.solution import Solution
 from fho.nlp.statement import Statement
-from fho.nlp.trajectory import Trajectory
 from fho.observers.estimator import Progress
 from fho.process.balances import Process
 from fho.process.quantities import Quantity
 from fho.runs.evidence import Evidence
 
 
-def joint_problem(runs: Sequence[Evidence], ends: Sequence[float], shared: Mapping[str, Quantity]) -> Problem:
+class Joint(NamedTuple):
+    unknowns: Unknowns
+    runs: list[Transcription]
+
+
+def joint_problem(runs: Sequence[Evidence], ends: Sequence[float], shared: Mapping[str, Quantity]) -> Joint:
     """The `shared` unknowns come first, in their order. Each must be estimated in at least one run."""
-    trajectories, places = [], []
-    index, counted = {name: i for i, name in enumerate(shared)}, set()
-    used = len(shared)
+    parts, places = [], []
+    index, used = {name: i for i, name in enumerate(shared)}, len(shared)
+    counted: set[str] = set()
+    check_options(runs[0].formulation.estimator.ipopt)
     for evidence, end in zip(runs, ends, strict=True):
         process = Process(evidence.formulation)
         process.require_kinetics("calibrate")
@@ -37,51 +49,45 @@ def joint_problem(runs: Sequence[Evidence], ends: Sequence[float], shared: Mappi
         require_weights(evidence.samples, evidence.formulation)
         statement = Statement(process)
         statement.quantities |= {name: shared[name] for name in statement.unknowns if name in shared}
-        settings = statement.settings()
-        settings["precision"] *= [name not in counted for name in statement.unknowns]
+        horizon = horizon_of(process, evidence.samples, evidence.schedule, end)
+        parts.append(Transcription.coarse(statement, statement.settings(without=counted), horizon))
         counted |= shared.keys() & statement.unknowns
         own = {name: used + k for k, name in enumerate(x for x in statement.unknowns if x not in shared)}
         used += len(own)
         places.append(np.array([(index | own)[name] for name in statement.unknowns], dtype=int))
-        trajectories.append(
-            Trajectory(statement, settings, horizon_of(process, evidence.samples, evidence.schedule, end))
-        )
-    return Problem(trajectories, places)
+    return Joint(Unknowns.of(parts, places), parts)
 
 
-def fit_jointly(problem: Problem, runs: Sequence[Evidence], effort: Effort, progress: Progress) -> Solution:
+def fit_jointly(joint: Joint, runs: Sequence[Evidence], effort: Effort, progress: Progress) -> Solution:
     """From the observer's starts; if that fits poorly, from each run's own fit too. Raises SolveError on failure."""
     observed = [observer_start(evidence) for evidence in runs]
-    starts, solution = [_pooled(problem, observed), problem.guess], None
+    starts, solution = [_pooled(joint.unknowns, observed), joint.unknowns.guess], None
     progress(0.2)
-    try:
-        solution = search(problem, starts, effort, widely=False)
-        if solution.cost <= plausible_cost(problem):
-            return near_guesses(solution, effort)
-    except SolveError:
-        pass
-    alone = []
-    for k, (trajectory, start) in enumerate(zip(problem.trajectories, observed, strict=True)):
-        alone.append(_fit_alone(trajectory, start, effort))
-        progress(0.3 + 0.5 * (k + 1) / len(runs))
-    starts = [_pooled(problem, alone), *([] if solution else starts)]
-    return near_guesses(search(problem, starts, effort, solution), effort)
+    with suppress(SolveError):
+        solution = search(*joint, starts, effort, widely=False)
+    if solution is None or not plausible(solution.iterate, solution.cost):
+        alone = []
+        for k, (run, start) in enumerate(zip(joint.runs, observed, strict=True)):
+            alone.append(_fit_alone(run, start, effort))
+            progress(0.3 + 0.5 * (k + 1) / len(runs))
+        solution = search(*joint, [_pooled(joint.unknowns, alone), *starts[bool(solution) :]], effort, solution)
+    return with_drift_integrated(near_guesses(solution, effort), effort)
 
 
-def _fit_alone(trajectory: Trajectory, start: dict[str, float], effort: Effort) -> dict[str, float]:
-    problem = Problem([Trajectory(trajectory.statement, trajectory.statement.settings(), trajectory.horizon)])
+def _fit_alone(run: Transcription, start: dict[str, float], effort: Effort) -> dict[str, float]:
+    unknowns = Unknowns.of(runs := [replace(run, settings=run.statement.settings())])
     try:
-        solution = search(problem, [problem.named(start), problem.guess], effort)
+        solution = search(unknowns, runs, [unknowns.named(start), unknowns.guess], effort)
     except SolveError:
         return start
-    return dict(zip(problem.names, solution.problem.values.tolist(), strict=True))
+    return dict(zip(unknowns.names, solution.iterate.values.tolist(), strict=True))
 
 
-def _pooled(problem: Problem, opinions: Sequence[Mapping[str, float]]) -> np.ndarray:
+def _pooled(unknowns: Unknowns, opinions: Sequence[Mapping[str, float]]) -> np.ndarray:
     """Each unknown at the median of what its runs say of it, or else at its guess."""
-    said: list[list[float]] = [[] for _ in problem.names]
-    for own, opinion in zip(problem.places, opinions, strict=True):
+    said: list[list[float]] = [[] for _ in unknowns.names]
+    for own, opinion in zip(unknowns.places, opinions, strict=True):
         for i in own.tolist():
-            said[i] += [opinion[problem.names[i]]] if problem.names[i] in opinion else []
-    values = [np.median(votes) if votes else guess for votes, guess in zip(said, problem.guess, strict=True)]
-    return np.clip(values, problem.lower, problem.upper)
+            said[i] += [opinion[unknowns.names[i]]] if unknowns.names[i] in opinion else []
+    values = [np.median(votes) if votes else guess for votes, guess in zip(said, unknowns.guess, strict=True)]
+    return np.clip(values, unknowns.lower, unknowns.upper)

@@ -47,10 +47,11 @@ class Mlico(FullHorizon):
         return MlicoStatement(self.process)
 
     def first_settings(self) -> Settings:
-        settings, unmeasured = self.statement.settings(), self.observer.partition.unmeasured
-        doubts = np.array([self.process.quantities[name].doubt * (name in unmeasured) for name in self.process.states])
+        unmeasured = self.observer.partition.unmeasured
+        settings = self.statement.settings(without=[x for x in unmeasured if x not in self.statement.correlated])
+        doubts = np.array([self.process.quantities[x].doubt for x in self.process.states])
+        doubts *= [x in unmeasured and x not in self.statement.correlated for x in self.process.states]
         return settings | {
-            "precision": settings["precision"] * [name not in unmeasured for name in self.statement.unknowns],
             "observed": settings["known"],
             "whitening": np.diag(np.divide(1, doubts, out=np.zeros(len(doubts)), where=doubts > 0)),
         }
@@ -61,7 +62,8 @@ class Mlico(FullHorizon):
     def settings(self, evidence: Evidence) -> Settings:
         if self.options.weighting == "correlated":
             return super().settings(evidence)
-        start, size = self.observer.start(evidence.samples.at(0.0), evidence).unreacted, len(self.process.states)
+        start = self.observer.start(evidence.samples.at(0.0), evidence).unreacted
+        size, sensors = len(self.observer.process.states), (0, len(self.process.sensor_states))
         partition = self.observer.partition
         invariants = np.eye(size)[self.observer.unmeasured]
         for name, column in zip(partition.measured, partition.matrix.T, strict=True):
@@ -77,9 +79,9 @@ class Mlico(FullHorizon):
         whitening = np.zeros((size, size))
         whitening[: uncertain.sum()] = (axes[:, uncertain] / np.sqrt(variances[uncertain])).T / sds @ invariants
         return {
-            **super().settings(evidence),
-            "observed": start.state[:size],
-            "whitening": np.sqrt(max(count, 1)) * whitening,
+            **self.statement.settings(without=partition.unmeasured),
+            "observed": np.pad(start.state[:size], sensors),
+            "whitening": np.sqrt(max(count, 1)) * np.pad(whitening, sensors),
         }
 
     def warnings(self) -> list[str]:

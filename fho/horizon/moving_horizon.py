@@ -12,34 +12,48 @@ The start moves in steps of half a window, each from a solve that ends one windo
 on the samples and not on when they arrived. Off-line every row is to use all the data: that is the full horizon.
 
 The arrival cost is linear about each ū in turn. Once u has moved too far from those, the whole run is solved again.
+With drift only the constants count for that, since the window's state no longer hangs on how the run began.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-from fho.horizon.fitting import Fitting, horizon_of
+from fho.errors import SolveError
+from fho.horizon import verdict
+from fho.horizon.fitting import MAX_CORNERS, Fitting, corners, horizon_of
 from fho.horizon.full_horizon import FullHorizon
-from fho.horizon.verdict import MISFIT_CHANCE
-from fho.nlp.arrival import Arrival, arrival_at
-from fho.nlp.problem import Problem
-from fho.nlp.search import chi_square_limit
-from fho.nlp.solve import Solution
+from fho.horizon.laplace import tilts
+from fho.horizon.likelihood import log_likelihood, normalisation
+from fho.nlp.arrival import arrival_at
+from fho.nlp.covariance import Posterior
+from fho.nlp.extension import extended, restated
+from fho.nlp.iterate import Iterate, start_of
+from fho.nlp.plausibility import chi_square_limit
+from fho.nlp.problem import Horizon, Transcription
+from fho.nlp.solution import Solution
 from fho.nlp.statement import Settings, Statement, mutable
-from fho.nlp.trajectory import Horizon
 from fho.observers.estimator import Fit, Progress, Row
 from fho.process.balances import Process
 from fho.process.quantities import Quantity
 from fho.process.schema import Positive, Table
 from fho.process.uncertainty import Columns
 from fho.runs.evidence import Evidence
+from fho.runs.round_off import same_time
 
 DEFAULT_SAMPLES = 10  # of every measurement, in the default window
 MAX_DEFAULT_SAMPLES = 500  # of all together
+MAX_DEFAULT_CORNERS = 12  # of the drift: each is an element, and drift makes older samples count for little
+MAX_WINDOW_CORNERS = 48  # for each measurement, in a window that the user chose: it bounds the time of a step
 LINEAR = 0.2  # the second-order error, in sds, up to which an arrival cost is trusted
+SETTLED, MAX_WAIT = (
+    0.25,
+    4,
+)  # the first arrival cost waits for sds below this share of the values, up to so many windows
 
 
 class WindowOptions(Table):
@@ -49,6 +63,7 @@ class WindowOptions(Table):
 class WindowStatement(Statement):
     def __init__(self, process: Process) -> None:
         super().__init__(process)
+        self.steady, self.correlated = (), []  # the arrival cost holds the start and the priors
         if process.drifting:
             self.quantities |= {f"drift {k}": Quantity(guess=0.0, sd=1.0) for k in range(len(process.states))}
 
@@ -65,14 +80,11 @@ class WindowStatement(Statement):
         slopes = {u: m.gradient[u] + sum(m.information[u, w] * moved[w] for w in m.unknowns) / 2 for u in m.unknowns}
         return {"arrival": m.constant + sum(slopes[u] * moved[u] for u in m.unknowns)}
 
-    def settings(self) -> dict[str, np.ndarray]:
-        """Before anything has left the window, the arrival cost is the priors."""
-        priors = super().settings()
-        reach = np.array([[x == u for u in self.unknowns] for x in self.process.states], dtype=float)
-        arrival = Arrival(
-            priors["guess"], priors["known"], reach, 0.0, 0 * priors["guess"], np.diag(priors["precision"] ** 2)
-        )
-        return priors | arrival.settings()
+    def settings(self, without: Collection[str] = ()) -> dict[str, np.ndarray]:
+        """Their shapes. The values come from an `Arrival`."""
+        nx, count = len(self.process.states), len(self.unknowns)
+        shapes = {"centre": count, "state": nx, "reach": (nx, count), "gradient": count, "information": (count, count)}
+        return {name: np.zeros(shape) for name, shape in shapes.items()} | {"constant": np.zeros(())}
 
 
 @dataclass(frozen=True)
@@ -84,39 +96,45 @@ class Anchor:
     spent: float = 0.0  # the cost that no later sample can change
     lowest: list[float] | None = None  # the range of the ū that the arrival cost rests on
     highest: list[float] | None = None
+    normalisation: float = (
+        0.0  # what the samples and the drift that have left add to −log likelihood, beside their cost
+    )
 
 
 class MovingHorizon(FullHorizon):
     Options = WindowOptions
 
     def state_problem(self) -> Statement:
-        statement = WindowStatement(self.process)
-        self.anchors = [Anchor(None, -np.inf, statement.settings())]
+        self.recent = Fitting(WindowStatement(self.process))  # `fitting` is for the whole run
+        self.anchors = [Anchor(None, -np.inf, self.recent.statement.settings())]
         self.window: float | None = self.options.window
-        self._whole = Fitting(statement)
         self._sliding = True
-        return statement
+        # The unknowns whose moves outdate an arrival cost.
+        self._watched = [
+            k for k, x in enumerate(self.process.unknowns) if x in self.process.constants or not self.process.drifting
+        ]
+        return Statement(self.process)
 
     def reconstruct(self, evidence: Evidence, times: np.ndarray, progress: Progress) -> Columns:
         self._sliding = False
         return super().reconstruct(evidence, times, progress)
 
-    def final_problem(self, evidence: Evidence, t: float) -> Problem:
+    def final_iterate(self, evidence: Evidence, t: float) -> Iterate:
         self._sliding = False
-        return super().final_problem(evidence, t)
+        return super().final_iterate(evidence, t)
 
-    def solve(
-        self, evidence: Evidence, t: float, changed: float, progress: Progress = lambda _: None
-    ) -> Solution | None:
+    def solve(self, evidence: Evidence, t: float, changed: float, progress: Progress) -> Solution:
+        if not self._sliding:
+            return super().solve(evidence, t, changed, progress)
         if changed <= self.anchors[-1].seen:
             self.anchors = [anchor for anchor in self.anchors if anchor.seen < changed]
-            self.fitting, self._whole = self.fitting.afresh(), self._whole.afresh()
+            self.fitting, self.recent = self.fitting.afresh(), self.recent.afresh()
         if self.options.window is None and (self.window is None or changed <= self.window):
-            self.window = default_window(evidence)
-        while self._sliding and (start := self._next_start(evidence)) is not None and start + (self.window or 0) <= t:
-            self._slide(evidence, start)
+            self.window = default_window(self.process, evidence)
+        while (start := self._next_start(evidence)) is not None and self._end(evidence, start) <= t:
+            self.anchors.append(self._slide(evidence, start))
         self._evidence = evidence
-        return self._solve_upto(evidence, t, progress=progress)
+        return self._solve_upto(evidence, t)
 
     def _next_start(self, evidence: Evidence) -> float | None:
         """The first point of the half-window grid whose window holds a sample that the last one did not."""
@@ -125,89 +143,131 @@ class MovingHorizon(FullHorizon):
         if self.window is None or k == len(times):
             return None
         step = self.window / 2
-        return step * max(np.ceil(times[k] / step) - 2, np.round(max(anchor.seen, self.window) / step) - 1)
+        steps = max(np.ceil(times[k] / step * (1 - 1e-12)) - 2, np.round(max(anchor.seen, self.window) / step) - 1)
+        return same_time(step * steps, times)
 
-    def _solve_upto(
-        self, evidence: Evidence, end: float, edges: Sequence[float] = (), progress: Progress = lambda _: None
-    ) -> Solution | None:
-        """The window, or the whole run if that fails or shows the arrival cost to be out of date."""
+    def _end(self, evidence: Evidence, start: float) -> float:
+        return same_time(start + (self.window or 0.0), evidence.samples.t)
 
-        def horizon(after: float | None) -> Horizon:
-            plain = horizon_of(self.process, evidence.samples, evidence.schedule, end, after)
-            return replace(plain, fixed=np.union1d(plain.fixed, edges)) if edges else plain
+    def _horizon(self, evidence: Evidence, end: float, after: float | None, edges: Sequence[float] = ()) -> Horizon:
+        most = MAX_CORNERS if after is None and self.anchors[-1].start else MAX_WINDOW_CORNERS
+        plain = horizon_of(self.process, evidence.samples, evidence.schedule, end, after, most)
+        return replace(plain, fixed=np.union1d(plain.fixed, edges)) if edges else plain
 
-        anchor, names = self.anchors[-1], self.statement.unknowns
-        start = None if anchor.values is None else dict(zip(names, anchor.values.tolist(), strict=True))
-        solution = self.fitting.update(horizon(anchor.start), anchor.settings, evidence, self.effort, progress, start)
-        if anchor.start is None or (solution and not self._outdated(solution)):
-            if self._whole.good:
-                self._whole = self._whole.afresh()
-            return solution
-        start = dict(zip(self.process.unknowns, solution.problem.values.tolist(), strict=False)) if solution else None
-        whole = self._whole.update(horizon(None), self.anchors[0].settings, evidence, self.effort, progress, start)
-        self.fitting.failure = self._whole.failure
-        return whole
+    def _solve_upto(self, evidence: Evidence, end: float, edges: Sequence[float] = ()) -> Solution:
+        """The window, or the whole run if that fails or shows the arrival cost to be out of date.
+
+        With drift the whole run is too large to solve at each step, so that waits for the next move, which has `edges`.
+        """
+        anchor, names, start = self.anchors[-1], self.recent.statement.unknowns, None
+        if anchor.values is not None:
+            start, waits = dict(zip(names, anchor.values.tolist(), strict=True)), self.process.drifting and not edges
+            try:
+                horizon = self._horizon(evidence, end, anchor.start, edges)
+                solution = self.recent.update(horizon, anchor.settings, evidence, self.effort, start=start)
+                if waits or not self._outdated(solution):
+                    self.fitting.last = None
+                    return solution
+                start = dict(zip(names, solution.iterate.values.tolist(), strict=True))
+            except SolveError:
+                if waits:
+                    raise
+        horizon = self._horizon(evidence, end, None, edges)
+        return self.fitting.update(horizon, self.settings(evidence), evidence, self.effort, start=start)
 
     def _outdated(self, solution: Solution) -> bool:
         """A relative move d leaves an error of about d², which matters once it nears the relative sd."""
-        anchor, count = self.anchors[-1], len(self.process.unknowns)
-        values, sds = solution.problem.values[:count], solution.posterior.sds[:count]
-        size = np.maximum(solution.problem.scale[:count], np.nan_to_num(sds, posinf=0.0))
-        moved = np.maximum(values - np.array(anchor.lowest), np.array(anchor.highest) - values) / size
+        anchor, watched = self.anchors[-1], self._watched
+        values, sds = solution.iterate.values[watched], solution.posterior.sds[watched]
+        size = np.maximum(solution.iterate.scale[watched], np.nan_to_num(sds, posinf=0.0))
+        moved = np.maximum(values - np.array(anchor.lowest)[watched], np.array(anchor.highest)[watched] - values) / size
         return bool((moved**2 > LINEAR * np.minimum(sds / size, 1.0)).any())
 
-    def _slide(self, evidence: Evidence, start: float) -> None:
-        anchor, end = self.anchors[-1], start + (self.window or 0.0)
+    def _slide(self, evidence: Evidence, start: float) -> Anchor:
+        """The anchor for a window from `start`, or the last one again if there is no solution to take it from."""
+        anchor, end, solution = self.anchors[-1], self._end(evidence, start), None
         known = evidence.upto(end)
-        solution = self._solve_upto(known, end, [start]) if len(known.samples) >= self.unguided else None
+        with suppress(SolveError):
+            solution = self._solve_upto(known, end, [start]) if len(known.samples) >= self.unguided else None
         if solution is None or self._too_uncertain(solution, end):
-            self.anchors.append(replace(anchor, seen=end))
-            return
-        if not solution.problem.trajectories[0].horizon.start:
-            anchor, self.fitting.good = self.anchors[0], solution
-        count = len(self.process.unknowns)
-        arrival, values, spent = arrival_at(solution, start, count)
+            return replace(anchor, seen=end)
+        trajectory, count = solution.iterate.trajectories[0], len(self.process.unknowns)
+        anchor = anchor if trajectory.nlp.horizon.start else self.anchors[0]
+        arrival, values, spent, volume = arrival_at(solution, start, count)
+        settings, statement = arrival.settings(), self.recent.statement
+        try:
+            moved = restated(solution.iterate, statement, settings, values)
+            window = extended(moved, self._horizon(known, end, start), settings, values)
+            if statement.tilted:  # the arrival cost has taken all of Laplace's term, and must give the window its part
+                tilt, gradient = tilts(window, Posterior(window))[0], arrival.gradient.copy()
+                gradient[statement.tilted_places] -= tilt["tilt"]
+                settings = settings | {"gradient": gradient}
+                window = window.each(lambda t: replace(t, nlp=replace(t.nlp, tilt=tilt)))
+        except SolveError:
+            return replace(self.anchors[-1], seen=end)
+        self.recent.last = window
         centres = np.array([values[:count], anchor.lowest or values[:count], anchor.highest or values[:count]])
-        extent = centres.min(axis=0).tolist(), centres.max(axis=0).tolist()
-        settings = {**anchor.settings, **arrival.settings()}
-        self.anchors.append(Anchor(start, end, settings, values, anchor.spent + spent, *extent))
+        left = anchor.normalisation + volume + normalisation(trajectory.nlp, trajectory.nlp.horizon.samples.t <= start)
+        return Anchor(
+            start,
+            end,
+            settings,
+            values,
+            anchor.spent + spent,
+            centres.min(axis=0).tolist(),
+            centres.max(axis=0).tolist(),
+            left,
+        )
 
     def _too_uncertain(self, solution: Solution, end: float) -> bool:
-        """The first arrival cost waits, up to four windows, for a point that is likely to last."""
-        if self.anchors[-1].start is not None or end >= 4 * (self.window or 0.0):
+        """The first arrival cost waits for a point that is likely to last."""
+        if self.anchors[-1].start is not None or end >= MAX_WAIT * (self.window or 0.0):
             return False
-        count = len(self.process.unknowns)
-        return bool((solution.posterior.sds[:count] > 0.25 * solution.problem.scale[:count]).any())
+        return bool((solution.posterior.sds > SETTLED * solution.iterate.scale)[self._watched].any())
 
     def catch_up(self, evidence: Evidence, times: np.ndarray, changed: float) -> list[Row]:
         """Half a window of rows from each solve."""
         rows: list[Row] = []
         while (done := len(rows)) < len(times):
-            window = self.window or default_window(evidence) or np.inf
+            window = self.window or default_window(self.process, evidence) or np.inf
             chunk = times[done : times.searchsorted(times[done] + window / 2, "right")]
             rows += super().catch_up(evidence.upto(float(chunk[-1])), chunk, float(chunk[0]) if done else changed)
         return rows
 
+    def last_values(self) -> np.ndarray | None:
+        return self.recent.last.values if self.recent.last else super().last_values()
+
+    def log_likelihood(self, solution: Solution) -> float | None:
+        nlp, anchor = solution.iterate.trajectories[0].nlp, self.anchors[-1]
+        if not nlp.horizon.start:
+            return log_likelihood(solution)
+        priors = Transcription.coarse(self.statement, self.statement.settings(without=self.process.biases), nlp.horizon)
+        values = solution.iterate.values[: len(self.process.unknowns)]
+        before = solution.exact_cost - solution.run_costs[0] + anchor.spent - start_of(priors, values, values).cost
+        return log_likelihood(solution, before=before + anchor.normalisation)
+
     def fit(self) -> Fit:
         fit = super().fit()
-        if fit.cost is None or not (self.solution and self.solution.problem.trajectories[0].horizon.start):
+        if fit.cost is None or not (self.solution and self.solution.iterate.trajectories[0].nlp.horizon.start):
             return fit
         cost, warnings = fit.cost + self.anchors[-1].spent, fit.warnings
         samples = self._evidence.samples.independent + len(self.process.unknowns)
-        if 2 * cost > chi_square_limit(samples, MISFIT_CHANCE) and not any(
-            "does not fit" in warning for warning in warnings
-        ):
-            warnings += (
-                f"The model does not fit the whole run within the stated noise: the cost is {cost:.4g}, where about "
-                f"{samples / 2:.0f} is expected. The error bars are therefore too narrow. Add drift, or check the sds.",
-            )
+        if 2 * cost > chi_square_limit(samples, verdict.MISFIT_CHANCE) and not any(map(verdict.is_misfit, warnings)):
+            finding = f"the cost is {cost:.4g}, where about {samples / 2:.0f} is expected"
+            warnings += (verdict.does_not_fit(f"the whole run within the stated noise: {finding}"),)
         return replace(fit, cost=cost, warnings=warnings)
 
 
-def default_window(evidence: Evidence) -> float | None:
-    """How long it took to sample every measurement ten times. None until then, and no later sample changes it."""
+def default_window(process: Process, evidence: Evidence) -> float | None:
+    """How long it took to sample every measurement ten times, or less where that is too many samples or corners.
+
+    None until then, and no later sample changes it.
+    """
     first = evidence.samples.between(0.0, np.inf)[:MAX_DEFAULT_SAMPLES]
-    tracks = [first.t[first.channel == channel] for channel in range(len(evidence.formulation.measurements))]
+    tracks = [first.t[first.channel == channel] for channel in range(len(process.measurements))]
+    lengths = [*first.t[MAX_DEFAULT_SAMPLES - 1 :]]
     if tracks and all(len(t) >= DEFAULT_SAMPLES for t in tracks):
-        return float(max(t[DEFAULT_SAMPLES - 1] for t in tracks))
-    return float(first.t[-1]) if len(first) == MAX_DEFAULT_SAMPLES else None
+        lengths.append(max(t[DEFAULT_SAMPLES - 1] for t in tracks))
+    if process.drifting and tracks:
+        lengths += [*np.unique(np.concatenate(corners(process, first)))[MAX_DEFAULT_CORNERS - 1 :]]
+    return float(min(lengths)) if lengths else None

@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fho.errors import SolveError
-from fho.nlp.assembly import path_bounds
-from fho.nlp.solve import Solution
+from fho.nlp.shooting import integrate
+from fho.nlp.solution import Solution
 from fho.process.balances import Process
 from fho.process.integration import integrator_of, sizes
+from fho.process.priors import guessed_belief
 from fho.process.schedule import Schedule
 from fho.process.uncertainty import Belief, Columns, outputs_of
 
@@ -16,8 +17,8 @@ CHUNK = 2048
 
 
 def states_at(solution: Solution, times: np.ndarray, run: int = 0) -> np.ndarray:
-    trajectory = solution.problem.trajectories[run]
-    return np.clip(trajectory.integrate(times), *path_bounds(trajectory))
+    trajectory = solution.iterate.trajectories[run]
+    return np.clip(integrate(trajectory, times), *trajectory.nlp.template.path_bounds)
 
 
 def in_chunks(
@@ -39,36 +40,24 @@ def in_chunks(
 
 def columns_at(solution: Solution, times: np.ndarray, run: int = 0) -> Columns:
     """The integrator's states from the solution, with the collocation's sds."""
-    trajectory, spread = solution.problem.trajectories[run], solution.posterior.spreads[run]
-    states, schedule = states_at(solution, times, run), trajectory.horizon.schedule
+    trajectory, spread = solution.iterate.trajectories[run], solution.posterior.spreads[run]
+    states, schedule = states_at(solution, times, run), trajectory.nlp.horizon.schedule
     return in_chunks(
-        trajectory.process, schedule, times, trajectory.constants, lambda k: (states[k], *spread.at(times[k]))
+        trajectory.nlp.process, schedule, times, trajectory.start.constants, lambda k: (states[k], *spread.at(times[k]))
     )
 
 
 def final_belief(solution: Solution, run: int = 0) -> Belief:
-    trajectory = solution.problem.trajectories[run]
-    end, state = trajectory.horizon.end, solution.shots[run].path[-1, -1]
-    covariance, undetermined = solution.posterior.spreads[run].at_end()
-    if trajectory.template.nw:
-        state = np.clip(state, *path_bounds(trajectory))
-    return Belief(end, state, trajectory.constants, covariance, undetermined)
-
-
-def guessed_belief(process: Process) -> Belief:
-    """At t = 0, before any sample: the priors, and nothing at all of an unknown that has none."""
-    quantities = [process.quantities[name] for name in (*process.states, *process.constants)]
-    variances = [(q.sd or 0.0) ** 2 * q.estimated for q in quantities]
-    open_ended = [q.doubt * (q.sd is None) for q in quantities]
-    directions = np.diag(open_ended)[:, np.flatnonzero(open_ended)]
-    return Belief(
-        0.0, process.nominal(process.states), process.nominal(process.constants), np.diag(variances), directions
-    )
+    trajectory = solution.iterate.trajectories[run]
+    nlp, state = trajectory.nlp, solution.shots[run].nodes[-1, -1]
+    state = np.clip(state, *nlp.template.path_bounds) if nlp.template.bounded else state
+    spread = solution.posterior.spreads[run].at_end()
+    return Belief(nlp.horizon.end, state, trajectory.start.constants, *spread, process=nlp.process)
 
 
 def unfitted_columns(process: Process, schedule: Schedule, times: np.ndarray) -> Columns:
     """What the guesses give, for as long as they give anything. It has no sds."""
-    start = guessed_belief(process)
+    start = guessed_belief(process, schedule)
     states, count = np.full((len(times), len(start.state)), np.nan), len(times)
     while count:
         try:

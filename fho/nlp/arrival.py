@@ -6,8 +6,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fho.nlp.condensing import Quadratic
-from fho.nlp.solve import Solution
+from fho.nlp.covariance import split_information
+from fho.nlp.solution import Solution
 from fho.runs.robust import huber
+
+UNREACHED = 1e-6  # of the largest effect of drift on the state: a direction with less has none
 
 
 @dataclass(frozen=True)
@@ -25,47 +28,46 @@ class Arrival:
         return {name: np.asarray(value) for name, value in vars(self).items()}
 
 
-def arrival_at(solution: Solution, start: float, count: int) -> tuple[Arrival, np.ndarray, float]:
+def arrival_at(solution: Solution, start: float, count: int) -> tuple[Arrival, np.ndarray, float, float]:
     """Eliminate all before the edge at `start`. The first `count` unknowns stay; any others stand for past drift.
 
-    Also returns the unknowns that put the new start on the old solution, and the cost that is now beyond change.
+    Also returns the unknowns that put the new start on the old solution, the cost that is now beyond change, and
+    ½ log det of the Hessian of the drift that has gone.
     """
-    problem, part = solution.problem, Quadratic(solution.problem).parts[0]
-    trajectory, scale = problem.trajectories[0], problem.scale[:count]
-    nx, size, hidden = trajectory.template.nx, trajectory.template.nz + 1, len(problem.values) - count
-    dropped = int(trajectory.edges[1:].searchsorted(start)) + 1
+    iterate, part = solution.iterate, Quadratic(solution.iterate, active=True).parts[0]
+    trajectory, scale, template = part.trajectory, iterate.scale[:count], part.template
+    nx, size, hidden = template.nx, template.nz + 1, len(iterate.values) - count
+    dropped, drifts = int(trajectory.nlp.edges[1:].searchsorted(start)) + 1, nx if template.nw else 0
     order = [*range(count), count + hidden, *range(count, count + hidden)]  # kept unknowns, the constant 1, drift
     cost = part.head[np.ix_(order, order)]
-    cost[count, count] = 2 * problem.start_cost
-    entering = part.entry[:, order]
+    cost[count, count] = 2 * iterate.start_cost
+    entering, volume = part.entry[:, order], 0.0
     for e in range(dropped):
-        spread = block_diag(entering, np.eye(trajectory.template.nw)) if hidden else entering
+        spread = block_diag(entering, np.eye(template.nw)) if drifts else entering
         total = spread.T @ part.cost[e] @ spread
         total[: len(cost), : len(cost)] += cost
         cost, entering = total, part.transition[e] @ spread
-        if hidden:
+        if drifts:
+            volume += float(np.linalg.slogdet(cost[count + 1 :, count + 1 :])[1]) / 2
             cost, entering = _eliminate_drift(cost, entering, count + 1, nx, size)
     information, slope = cost[:count, :count], cost[:count, count]
-    norms = np.sqrt(np.abs(information.diagonal()) + 1)
-    lowest = (
-        float(slope / norms @ np.linalg.pinv(information / norms / norms[:, None], 1e-10, True) @ (slope / norms)) / 2
-    )
+    lowest = float(np.square(slope @ split_information(information)[0]).sum()) / 2
     offset, factor = entering[:nx, count], entering[:nx, count + 1 :]
     arrival = Arrival(
-        centre=np.concatenate([problem.values[:count], np.zeros(hidden)]),
+        centre=np.concatenate([iterate.values[:count], np.zeros(drifts)]),
         state=trajectory.nodes[dropped - 1, -1] + offset * trajectory.scale,
         reach=np.hstack([entering[:nx, :count] / scale, factor]) * trajectory.scale[:, None],
         constant=lowest,
-        gradient=np.concatenate([slope / scale, np.zeros(hidden)]),
-        information=block_diag(information / scale / scale[:, None], np.eye(hidden)),
+        gradient=np.concatenate([slope / scale, np.zeros(drifts)]),
+        information=block_diag(information / scale / scale[:, None], np.eye(drifts)),
     )
-    drift = -np.linalg.pinv(factor, 1e-6) @ offset if hidden else np.empty(0)
+    drift = -np.linalg.pinv(factor, UNREACHED) @ offset if drifts else np.empty(0)
     spent = float(cost[count, count]) / 2 - lowest
-    if trajectory.robust:
-        samples = trajectory.horizon.samples
+    if trajectory.nlp.robust:
+        samples = trajectory.nlp.horizon.samples
         left = samples.t <= start
-        spent += huber(trajectory.residuals()[left], samples.among(trajectory.aside)[left])[1]
-    return arrival, np.concatenate([problem.values[:count], drift]), spent
+        spent += huber(trajectory.residuals[left], samples.among(trajectory.nlp.weighting.aside)[left])[1]
+    return arrival, np.concatenate([iterate.values[:count], drift]), spent, volume
 
 
 def _eliminate_drift(

@@ -6,16 +6,21 @@ scaled variables, and vectors carry a constant 1 after z so that affine maps are
 """
 
 import math
+from copy import copy
+from dataclasses import replace
 from functools import lru_cache
 from typing import Self
 
 import numpy as np
 from scipy.linalg.lapack import dposv, dtbtrs
+from scipy.optimize import lsq_linear
 
-from fho.nlp.problem import Problem
+from fho.nlp.constraints import active_forms
+from fho.nlp.iterate import Duals, Iterate, Trajectory
 from fho.nlp.radau import SLOPES
-from fho.nlp.snapshot import twin_of
-from fho.nlp.trajectory import Trajectory
+
+RIDGE = 1e-11  # added to the Hessian's diagonal, in proportion and outright, so that a flat direction gets no step
+HELD = 1e-7  # the scaled distance within which an unknown that presses on its bound stays there
 
 
 @lru_cache(maxsize=64)
@@ -30,18 +35,18 @@ def _patterns(nx: int, nz: int, nw: int, inner: int) -> tuple[np.ndarray, np.nda
 class Condensed:
     """One trajectory. `exact` takes the Lagrangian's Hessian, and otherwise Gauss–Newton's.
 
-    With `feasible`, the states are an integrator's and their collocation defects are not corrected.
-    Raises LinAlgError where the drift has no minimum.
+    With `feasible`, the states are an integrator's and their collocation defects are not corrected. With `active`, the
+    active constraints and path bounds count. Raises LinAlgError where the drift has no minimum.
     """
 
-    def __init__(self, problem: Problem, trajectory: Trajectory, own: np.ndarray, exact: bool, feasible: bool) -> None:
-        self.trajectory, self.own = trajectory, own
-        template, count, scale = trajectory.template, len(trajectory.walk), problem.scale[own]
-        self.z_scale = problem.z_scale(trajectory, own)
-        values = trajectory.entering, trajectory.constants, trajectory.walk, trajectory.nodes.reshape(count, -1)
-        arguments = count, *values, trajectory.data, self.z_scale, float(not feasible)
+    def __init__(
+        self, iterate: Iterate, trajectory: Trajectory, own: np.ndarray, exact: bool, feasible: bool, active: bool
+    ) -> None:
+        self.trajectory, self.own, self.template = trajectory, own, trajectory.nlp.template
+        template, count, self.z_scale = self.template, len(trajectory.walk), iterate.z_scale(trajectory, own)
+        arguments = count, trajectory.variables, trajectory.nlp.rows, self.z_scale, float(not feasible)
         if exact:
-            *slopes, curvature = template.second_order(*arguments, trajectory.multipliers.reshape(count, -1))
+            *slopes, curvature = template.second_order(*arguments, trajectory.duals.rows)
         else:
             slopes, curvature = template.first_order(*arguments), None
         self._jacobian, sources, self._residuals, self.opening = slopes
@@ -51,30 +56,41 @@ class Condensed:
         self.lift = np.empty((count, width + inner, width))  # y → (y, x)
         self.lift[:, :width], self.lift[:, width:] = identity, self._inverse @ sources
         self.transition = self.lift.take(leaving, axis=1)  # y → the next element's (z, 1)
-        head = problem.values[own], trajectory.packed, scale, trajectory.scale, trajectory.head_multipliers
-        entry, plain, curved = template.head_slopes(1, *head)
-        self.entry, self._plain_head = entry[0], plain[0]
         self._pulls = self._residuals.mT @ (self._residuals @ self.lift)  # y → the cost's gradient in (y, x)
-        self._plain_pulls = self._pulls
+        self.head, bent = self._head(iterate.scale[own])
+        if active and (forms := active_forms(iterate, trajectory, own)):
+            self.head, self._pulls = self.head + forms[0], self._pulls + forms[1] @ self.lift
+        self._plain = self.head, self._pulls
         if curvature is not None:
-            self._pulls = self._pulls + curvature @ self.lift
-        self.head = curved[0] if exact else self._plain_head
+            self.head, self._pulls = self.head + bent, self._pulls + curvature @ self.lift
         self._chained = False
         self._condense()
 
+    def _head(self, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Sets `entry`, from (unknowns, 1) to the first (z, 1). Returns the start's cost, and the duals' curvature."""
+        trajectory, template, start = self.trajectory, self.template, self.trajectory.start
+        self.entry = np.zeros((template.nz + 1, template.na + 1))
+        self.entry[: template.nx, :-1] = start.reach * scale / trajectory.scale[:, None]
+        self.entry[np.arange(template.nx, template.nz + 1), np.append(template.constants, template.na)] = 1.0
+        gradient, *curvatures = template.head_slopes(1, start.free, trajectory.nlp.packed, trajectory.duals.head)
+        forms, slopes = np.zeros((2, template.na + 1, template.na + 1)), start.slopes * scale
+        forms[:, :-1, :-1] = slopes.T @ np.concatenate(curvatures) @ slopes
+        forms[0, -1, :-1] = forms[0, :-1, -1] = gradient[0, :, 0] @ slopes
+        return forms[0], forms[1]
+
     def gauss_newton(self) -> Self:
         """At the same point, without the curvature."""
-        if self._pulls is self._plain_pulls:
+        if self._pulls is self._plain[1]:
             return self
-        twin = twin_of(self)
-        twin._pulls, twin.head = self._plain_pulls, self._plain_head
+        twin = copy(self)
+        twin.head, twin._pulls = self._plain
         twin._condense()
         return twin
 
     def _condense(self) -> None:
         """Sets `reach`, from (unknowns, 1) to each y, and `body`: the elements' cost as a quadratic, like `head`."""
         self.cost = self.lift.mT @ self._pulls  # ½ yᵀ cost y
-        if self.trajectory.template.nw:
+        if self.template.nw:
             value = self._riccati()
             self.reach = self.feedback @ self._chain(self.transition @ self.feedback)
             self.body = self.entry.T @ value @ self.entry
@@ -114,94 +130,90 @@ class Condensed:
     @property
     def misfit(self) -> float:
         """The elements' cost before any step."""
-        residuals = self._residuals[:, :, self.trajectory.template.nz]
+        residuals = self._residuals[:, :, self.template.nz]
         return float(np.vdot(residuals, residuals)) / 2
 
     @property
     def decay(self) -> np.ndarray:
         """By element and drifting state: how many of its own time constants the element lasts."""
-        own = np.array(self.trajectory.process.drifting, dtype=int) - self.trajectory.template.nx
+        own = np.array(self.trajectory.nlp.process.drifting, dtype=int) - self.template.nx
         return self._jacobian[:, own, own] - SLOPES[-1, -1]
+
+    @property
+    def log_det(self) -> float:
+        """Of the cost's Hessian in all the drift's steps."""
+        return float(np.linalg.slogdet(self.stiffness)[1].sum()) if self.template.nw else 0.0
 
     def expand(self, step: np.ndarray, share: float = 1.0) -> np.ndarray:
         """Each element's y for a step in the unknowns, with a share of the drift's own improvement."""
         return self.reach @ np.concatenate([step[self.own], [share]])
 
-    def follow(self, step: np.ndarray) -> float:
-        """Move the states, drift and multipliers with a step in the unknowns. Returns the largest scaled move."""
-        trajectory, nx = self.trajectory, self.trajectory.template.nx
-        (count, size, width), shape = self.transition.shape, trajectory.nodes.shape
-        y = self.expand(step)[:, :, None]
+    def drift_step(self, step: np.ndarray, share: float) -> np.ndarray | float:
+        return self.expand(step, share)[:, self.template.nz + 1 :] if self.template.nw else 0.0
+
+    def followed(self, step: np.ndarray, share: float = 1.0) -> tuple[float, Trajectory]:
+        """The largest scaled move of a state with a step in the unknowns, and the states, drift and duals after it."""
+        trajectory, nx = self.trajectory, self.template.nx
+        (count, size, width), y = self.transition.shape, self.expand(step, share)[:, :, None]
         moves, pulls = self.lift[:, width:] @ y, self.cost @ y
-        if width > size:
-            pulls, trajectory.walk = self.feedback.mT @ pulls, trajectory.walk + y[:, size:, 0]
+        pulls = self.feedback.mT @ pulls if width > size else pulls
         costates = dtbtrs(self._band, pulls.reshape(-1, 1), "L", "T", "U")[0].reshape(count, 1, size)
         slope = y.mT @ self._pulls[:, width:].mT
         slope[:-1, :, -nx:] += costates[1:, :, :nx]
-        downhill = -1 / trajectory.scale
-        trajectory.multipliers = (slope @ self._inverse).reshape(shape) * downhill
-        trajectory.head_multipliers = costates[0, 0, :nx] * downhill
-        trajectory.nodes = trajectory.nodes + moves.reshape(shape) * trajectory.scale
-        return float(np.abs(moves).max())
+        rows = ((slope @ self._inverse).reshape(count, -1, nx) / -trajectory.scale).reshape(count, -1)
+        duals = Duals(costates[0, 0, :nx] / -trajectory.scale, rows, np.zeros(rows.shape))
+        nodes = trajectory.nodes + moves.reshape(trajectory.nodes.shape) * trajectory.scale
+        return float(np.abs(moves).max()), replace(
+            trajectory, nodes=nodes, walk=trajectory.walk + y[:, size:, 0], duals=duals
+        )
 
 
 class Quadratic:
     """The cost of a step d in the unknowns, in units of `scale`, is gradient · d + ½ dᵀ hessian d − `drift_gain`."""
 
-    def __init__(self, problem: Problem, exact: bool = False, feasible: bool = False) -> None:
-        self.scale, self._single = problem.scale, problem.single
+    def __init__(self, iterate: Iterate, exact: bool = False, feasible: bool = False, active: bool = False) -> None:
+        self.scale = iterate.scale
         with np.errstate(all="ignore"):
-            self._add([Condensed(problem, trajectory, own, exact, feasible) for trajectory, own in problem])
+            self._add([Condensed(iterate, trajectory, own, exact, feasible, active) for trajectory, own in iterate])
 
     def gauss_newton(self) -> Self:
-        twin = twin_of(self)
+        twin = copy(self)
         twin._add([part.gauss_newton() for part in self.parts])
         return twin
 
     def _add(self, parts: list[Condensed]) -> None:
         self.parts, size = parts, len(self.scale)
-        if self._single:
-            form = parts[0].head + parts[0].body
-        else:
-            form = np.zeros((size + 1, size + 1))
-            for part in parts:
-                places = np.append(part.own, size)
-                form[places[:, None], places] += part.head + part.body
+        form = np.zeros((size + 1, size + 1))
+        for part in parts:
+            places = np.append(part.own, size)
+            form[places[:, None], places] += part.head + part.body
         if not math.isfinite(form.sum()):
             raise np.linalg.LinAlgError
-        self.gradient, self.hessian, self._least = form[:-1, -1], form[:-1, :-1], form[-1, -1] / 2
+        self.gradient, self.hessian, self.least = form[:-1, -1], form[:-1, :-1], form[-1, -1] / 2
 
     @property
     def drift_gain(self) -> float:
-        return max(sum(part.misfit for part in self.parts) - self._least, 0.0)
+        return max(sum(part.misfit for part in self.parts) - self.least, 0.0)
+
+    @property
+    def curvature(self) -> float:
+        return float(self.hessian.diagonal().max(initial=1.0))
 
     def step(self, lower: np.ndarray, upper: np.ndarray, damping: float = 0.0) -> np.ndarray:
-        """The best step within bounds, by holding each unknown at the bound it runs into.
-
-        Raises LinAlgError where the quadratic has no minimum.
-        """
-        gradient = self.gradient
-        hessian = self.hessian.copy()
-        hessian.flat[:: len(gradient) + 1] = hessian.diagonal() * (1 + 1e-11) + (1e-11 + damping)
+        """The best step within bounds. Raises LinAlgError where the quadratic has no minimum."""
+        gradient, hessian, step = self.gradient, self.hessian.copy(), np.zeros(len(self.gradient))
+        hessian.flat[:: len(gradient) + 1] = hessian.diagonal() * (1 + RIDGE) + (RIDGE + damping)
+        free = ~(((lower > -HELD) & (gradient >= 0)) | ((upper < HELD) & (gradient <= 0)) | (upper - lower < HELD))
+        if not free.all():
+            gradient, hessian, lower, upper = gradient[free], hessian[free][:, free], lower[free], upper[free]
         if len(gradient):
-            _, step, failed = dposv(hessian, -gradient)
-            if not failed and ((lower < step) & (step < upper)).all():
-                return step
-        held = ((lower > -1e-7) & (gradient >= 0)) | ((upper < 1e-7) & (gradient <= 0))
-        step = np.where(held, np.where(gradient > 0, lower, upper), 0.0)
-        step[np.abs(step) > 1e-7] = 0.0
-        while len(free := np.flatnonzero(~held)):
-            _, move, failed = dposv(hessian[free[:, None], free], -(gradient + hessian @ step)[free])
+            root, move, failed = dposv(hessian, -gradient)
             if failed:
                 raise np.linalg.LinAlgError
-            target = step[free] + move
-            allowed = np.minimum(np.maximum(target, lower[free]), upper[free])
-            if (allowed == target).all():
-                step[free] = target
-                break
-            shares = np.divide(allowed - step[free], move, out=np.ones(len(free)), where=allowed != target)
-            step[free] += shares.min() * move
-            step[free[shares.argmin()]], held[free[shares.argmin()]] = allowed[shares.argmin()], True
+            if ((move < lower) | (move > upper)).any():
+                root = np.triu(root)
+                move = lsq_linear(root, root @ move, (lower, upper), "bvls").x
+            step[free] = move
         return step
 
     def gain(self, step: np.ndarray) -> float:

@@ -3,12 +3,17 @@
 import numpy as np
 from scipy.linalg.lapack import dsyev
 
+from fho.errors import SolveError
 from fho.nlp import mesh
 from fho.nlp.condensing import Condensed, Quadratic
-from fho.nlp.problem import Problem
+from fho.nlp.iterate import Iterate
 from fho.nlp.radau import DEGREE, HIGHEST_TERM, basis, unresolved_walk
 
 RANK_TOLERANCE = 1e-11  # on the eigenvalues of the information matrix with a unit diagonal
+INVOLVED = 1e-4  # an unknown's share in an undetermined direction that is more than round-off
+FORGETFUL, FRESH = 6, 4  # an element of more time constants than the first gets a last piece of as many as the second
+RESPONSE_TOLERANCE = 0.02  # of the highest term of a response to an error: the sds then err by about a thousandth
+FADED = 0.1  # of a state's largest variance: below this, the error of its response is no longer relative
 _WITH_HIGHEST = np.vstack([HIGHEST_TERM, np.eye(DEGREE + 1)])
 
 
@@ -24,12 +29,19 @@ class Posterior:
     """`undetermined` spans the directions that neither samples nor priors see; `covariance` covers the others.
 
     Both are in scaled unknowns. An unknown on a bound counts as free, which can only widen the others' intervals.
+    Active constraints and path bounds count as `constraints.active_forms` says.
     """
 
-    def __init__(self, problem: Problem, quadratic: Quadratic | None = None, excess: np.ndarray | None = None) -> None:
+    def __init__(self, iterate: Iterate, quadratic: Quadratic | None = None, excess: np.ndarray | None = None) -> None:
         """A `quadratic` at the solution saves making one. `excess` is precision in the cost that must not count."""
-        self.quadratic = quadratic = quadratic.gauss_newton() if quadratic else Quadratic(problem)
-        self.scale, size, uncertain = quadratic.scale, len(problem.values), problem.uncertain
+        try:
+            self.quadratic = quadratic = quadratic.gauss_newton() if quadratic else Quadratic(iterate, active=True)
+        except np.linalg.LinAlgError:
+            raise SolveError("a rate or a measurement has no finite slope at the solution") from None
+        # An active constraint's curvature is made from the cost's own, and must not add to that in turn.
+        constrained = any(part.template.constrained for part in quadratic.parts)
+        self.curvature = iterate.curvature if constrained else quadratic.curvature
+        self.scale, size, uncertain = quadratic.scale, len(iterate.values), iterate.unknowns.uncertain
         information = quadratic.hessian[uncertain[:, None], uncertain]
         if excess is not None:
             information -= np.diag((excess * self.scale**2)[uncertain])
@@ -47,7 +59,7 @@ class Posterior:
     @property
     def sds(self) -> np.ndarray:
         """In the unknowns' own units, and inf where one is undetermined."""
-        blind = (np.abs(self.undetermined) > 1e-4).any(axis=1)
+        blind = (np.abs(self.undetermined) > INVOLVED).any(axis=1)
         return np.where(blind, np.inf, np.sqrt(self.covariance.diagonal()) * self.scale)
 
     @property
@@ -61,8 +73,8 @@ class Spread:
     """The covariance along one trajectory, held per element for its y = (z, 1, w)."""
 
     def __init__(self, part: Condensed, root: np.ndarray, undetermined: np.ndarray) -> None:
-        self.part, self.edges = part, part.trajectory.edges
-        template = part.trajectory.template
+        self.part, self.edges = part, part.trajectory.nlp.edges
+        template = part.template
         reach, (count, width) = part.reach[:, :, :-1], part.reach.shape[:2]
         factors = reach @ root
         self.covariance, self.undetermined = factors @ factors.mT, reach @ undetermined
@@ -84,7 +96,7 @@ class Spread:
 
     def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The covariance and the undetermined directions of (state, constants) at each time, in their own units."""
-        process, scale = self.part.trajectory.process, self.part.z_scale
+        process, scale = self.part.trajectory.nlp.process, self.part.z_scale
         nx, nz = len(process.states), len(scale)
         element, tau = mesh.locate(self.edges, times)
         slopes = np.empty((len(times), nz, self.nodes.shape[-1]))
@@ -107,12 +119,13 @@ class Spread:
 
     def fresh_noise(self) -> np.ndarray:
         """Edges that are missing: a fast state holds only the last of its drift, which a long element cannot show."""
-        trajectory = self.part.trajectory
-        if not trajectory.template.nw:
+        if not self.part.template.nw:
             return np.empty(0)
         decay, ends = self.part.decay.max(axis=1), self.edges[1:]
-        wide = np.flatnonzero((decay > 6) & (np.isin(ends, trajectory.horizon.fixed) | (ends == ends[-1])))
-        return ends[wide] - 4 / decay[wide] * np.diff(self.edges)[wide]
+        wide = np.flatnonzero(
+            (decay > FORGETFUL) & (np.isin(ends, self.part.trajectory.nlp.horizon.fixed) | (ends == ends[-1]))
+        )
+        return ends[wide] - FRESH / decay[wide] * np.diff(self.edges)[wide]
 
     def errors(self) -> np.ndarray:
         """How poorly each element resolves the response to an error in what enters it. Above 1 is too poor.
@@ -123,4 +136,4 @@ class Spread:
         terms = (_WITH_HIGHEST @ self.nodes[..., :nz].reshape(count, DEGREE + 1, -1)).reshape(count, -1, nz)
         variances = np.abs(np.vecdot(terms @ self.covariance[:, :nz, :nz], terms)).reshape(count, -1, nx)
         size = variances[:, 1:].max(axis=1)
-        return np.sqrt((variances[:, 0] / (size + (0.1 * size.max(axis=0) + 1e-20))).max(axis=1)) / 0.02
+        return np.sqrt((variances[:, 0] / (size + (FADED * size.max(axis=0) + 1e-20))).max(axis=1)) / RESPONSE_TOLERANCE

@@ -1,4 +1,4 @@
-"""A problem as a whole Pyomo model, with its present values."""
+"""An iterate as a whole Pyomo model, with its present values."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,32 +6,23 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from fho.nlp.assembly import path_bounds
-from fho.nlp.problem import Problem
-from fho.nlp.radau import SLOPES
-from fho.nlp.statement import ELEMENT_DATA
+from fho.nlp.iterate import Iterate
+from fho.nlp.radau import NODES, SLOPES
 
 
-def to_pyomo(problem: Problem) -> pyo.ConcreteModel:
+def to_pyomo(iterate: Iterate) -> pyo.ConcreteModel:
     """The variables are in the formulation's units, and the suffix `scaling_factor` holds their scales."""
-    trajectory = problem.trajectories[0]
-    count, polynomials = len(trajectory.walk), trajectory.polynomials
-    m, used = trajectory.statement.build(count), 0
-    for name in ELEMENT_DATA:
-        width = len(m.component(name)) // count
-        _fill(m.component(name).values(), trajectory.data[:, used : used + width])
-        used += width
-    for name, values in trajectory.settings.items():
+    trajectory, unknowns = iterate.trajectories[0], iterate.unknowns
+    nlp, polynomials = trajectory.nlp, trajectory.polynomials
+    m = nlp.statement.build(len(trajectory.walk))
+    for name, values in {**nlp.element_data, **nlp.head_data, "walk": trajectory.walk}.items():
         _fill(m.component(name).values(), values)
+    _fill([*m.unknown.values(), *m.rest.values()], trajectory.start.free)
     m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
-    for variable, value, scale, quantity in zip(
-        m.unknown.values(), problem.values, problem.scale, problem.quantities, strict=True
-    ):
-        variable.bounds, variable.value = (quantity.min, quantity.max), float(value)
-        variable.fixed = quantity.min == quantity.max
-        m.scaling_factor[variable] = 1 / float(scale)
-    _fill(m.walk.values(), trajectory.walk)
-    slopes, (lower, upper) = SLOPES @ polynomials, path_bounds(trajectory)
+    for variable, *numbers in zip(m.unknown.values(), unknowns.lower, unknowns.upper, iterate.scale, strict=True):
+        lower, upper, scale = map(float, numbers)
+        variable.bounds, variable.fixed, m.scaling_factor[variable] = (lower, upper), lower == upper, 1 / scale
+    slopes = SLOPES @ polynomials
     for e in m.elements:
         for i, name in enumerate(m.states):
             _fill((m.x[e, name, tau] for tau in m.tau), polynomials[e, :, i])
@@ -40,11 +31,15 @@ def to_pyomo(problem: Problem) -> pyo.ConcreteModel:
             scaled = [m.x[e, name, 0], m.continuity[e, name]]
             for tau in m.points:
                 scaled += [part[e, name, tau] for part in (m.x, m.dx, m.dx_disc_eq, m.balance)]
-                if e:
-                    m.x[e, name, tau].bounds = float(lower[i]), float(upper[i])
+                if not e:  # a run may be known to start on a bound
+                    m.x[e, name, tau].bounds = None, None
             m.scaling_factor.update((component, 1 / float(trajectory.scale[i])) for component in scaled)
-    if trajectory.outlying:
-        m.samples.expr += trajectory.outlying
+    undefined = ~np.isfinite(trajectory.readings(polynomials, NODES))
+    for reading, unused in zip(m.reading.values(), undefined.ravel(), strict=True):
+        if unused:
+            reading.expr = 0.0
+    if nlp.weighting.offset:
+        m.samples.expr += nlp.process.trust(trajectory.start.constants) ** 2 * nlp.weighting.offset
     return m
 
 

@@ -1,129 +1,214 @@
-"""IPOPT, from the casadi wheel, on an NLP that repeats a few symbolic blocks over its variables.
+"""IPOPT, from the casadi wheel: from an iterate's primals and duals to the minimum on its mesh."""
 
-Derivatives are taken once per block and scattered into place, so making a solver costs little at any size.
-"""
-
-from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from fho.process.symbolic import Buffered, nonzero_places
+from fho.errors import InputError, SolveError
+from fho.nlp.blocks import Block, assemble
+from fho.nlp.constraints import SLACK, linearised
+from fho.nlp.iterate import Duals, Iterate, Trajectory
+from fho.nlp.outcome import Effort, Outcome
+from fho.nlp.radau import DEGREE
+from fho.nlp.template import Template
+from fho.process.symbolic import Buffered, capacity
 
 QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
-_SCALED = {
-    "ipopt.tol": 1e-6,
-    "ipopt.max_iter": 150,
-    "ipopt.nlp_scaling_method": "none",
-    "ipopt.bound_relax_factor": 0.0,
-    "ipopt.warm_start_init_point": "yes",
-    "ipopt.option_file_name": "",
-    "ipopt.mumps_pivot_order": 0,
-    "calc_lam_p": False,
-    "no_nlp_grad": True,
+_COMMON = {
+    "tol": 1e-4,  # on the cost's slope in scaled variables: it leaves about that share of an sd
+    "constr_viol_tol": 1e-7,  # far below the error of the mesh
+    "compl_inf_tol": 1e-6,  # what the barrier may add to the cost at a bound
+    "acceptable_tol": 1e-2,
+    "acceptable_constr_viol_tol": 1e-6,
+    "nlp_scaling_method": "none",  # every variable and row is scaled here
+    "bound_relax_factor": 0.0,  # a rate law may have no value beyond a bound
+    "warm_start_init_point": "yes",
+    "option_file_name": "",
+    "mumps_pivot_order": 0,
+    "mumps_permuting_scaling": 0,  # MUMPS's matching can take minutes on a chain of elements, and no limit stops it
 }
+_CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 
 
-class Block:
-    """A cost and equality constraints in some variables and data.
-
-    `hessian` is the Lagrangian's, for a weight on the cost and the constraints' multipliers.
-    """
-
-    def __init__(
-        self, variables: ca.SX, data: ca.SX, cost: ca.SX, constraints: ca.SX, hessian: Callable[[ca.SX, ca.SX], ca.SX]
-    ) -> None:
-        self.variables, self.data = variables, data
-        self.cost, self.constraints = ca.densify(cost), ca.densify(constraints)
-        self.weight, self.multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", constraints.numel())
-        self.gradient = ca.densify(ca.gradient(self.cost, variables))
-        self.jacobian = ca.jacobian(self.constraints, variables)
-        self.hessian = hessian(self.weight, self.multipliers)
-
-    @cached_property
-    def sparse(self) -> dict[str, ca.Function]:
-        """What IPOPT asks for, matrices as their non-zeros."""
-        results = {"f": self.cost, "g": self.constraints, "gradient": self.gradient, "jacobian": self.jacobian.nz[:]}
-        plain, options = [self.variables, self.data], {"cse": True}
-        functions = {name: ca.Function(name, plain, [ca.vec(result)], options) for name, result in results.items()}
-        upper = ca.vec(ca.triu(self.hessian).nz[:])
-        return functions | {
-            "hessian": ca.Function("hessian", [*plain, self.weight, self.multipliers], [upper], options)
-        }
+class Approach(NamedTuple):
+    barrier: float  # the first μ
+    iterations: int  # after so many, a descent is the better way on
 
 
-class Ipopt:
-    """Each group is a block and the places of its variables, a row per repetition.
+WARM = Approach(1e-8, 50)  # from the primals and duals of a neighbouring problem
+NEAR = Approach(1e-3, 200)  # from where a descent has ended
+FAR = Approach(1e-1, 100)  # from a start that breaks the balances
 
-    The constraints and the data follow the order of the groups, and the data end with a weight on the whole cost.
-    `barrier` is IPOPT's first μ: tiny for a start that is nearly optimal.
-    """
+Layout = tuple[tuple[Template, tuple[int, ...], int], ...]  # each run's template, unknowns and number of elements
 
-    def __init__(self, groups: Sequence[tuple[Block, np.ndarray]], barrier: float) -> None:
-        size = max(int(places.max()) for _, places in groups) + 1
-        x = ca.MX.sym("x", size)
-        data = ca.MX.sym("data", sum(len(places) * block.data.numel() for block, places in groups) + 1)
-        weight = ca.MX.sym("weight")
-        multipliers = ca.MX.sym("multipliers", sum(len(places) * b.constraints.numel() for b, places in groups))
-        parts: dict[str, list[ca.MX]] = {name: [] for name in ("f", "g", "gradient", "jacobian", "hessian")}
-        where: dict[str, list[np.ndarray]] = {name: [] for name in ("gradient", "jacobian", "hessian")}
-        used_data = used_rows = 0
-        for block, places in groups:
-            count, width, height = len(places), block.data.numel(), block.constraints.numel()
-            arguments = [
-                ca.reshape(x[places.ravel().tolist()], -1, count),
-                ca.reshape(data[used_data : used_data + count * width], -1, count),
-                weight * data[-1],
-                ca.reshape(multipliers[used_rows : used_rows + count * height], -1, count),
-            ]
-            for name, function in block.sparse.items():
-                parts[name].append(ca.vec(function.map(count)(*arguments[: function.n_in()])))
-            rows, columns = nonzero_places(block.jacobian)
-            where["jacobian"].append(
-                np.array([used_rows + height * np.arange(count)[:, None] + rows, places[:, columns]])
-            )
-            where["hessian"].append(
-                np.sort([places[:, local] for local in nonzero_places(ca.triu(block.hessian))], axis=0)
-            )
-            where["gradient"].append(np.array([places, 0 * places]))
-            used_data, used_rows = used_data + count * width, used_rows + count * height
 
-        f, g = data[-1] * ca.sum1(ca.vertcat(*parts["f"])), ca.vertcat(*parts["g"])
-        shapes = {"gradient": (size, 1), "jacobian": (used_rows, size), "hessian": (size, size)}
-        gradient, jacobian, hessian = (_scatter(parts[name], where[name], shape) for name, shape in shapes.items())
-        pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-        options: dict[str, Any] = QUIET | _SCALED | {f"ipopt.warm_start_{name}": barrier / 100 for name in pushes}
-        options |= {
-            "ipopt.mu_init": barrier,
-            "ipopt.max_cpu_time": 20 + size / 200,  # no sound solve comes near; a singular one can take minutes
-            "grad_f": ca.Function("grad_f", [x, data], [f, ca.densify(data[-1] * gradient)]),
-            "jac_g": ca.Function("jac_g", [x, data], [g, jacobian]),
-            "hess_lag": ca.Function("hess_lag", [x, data, weight, multipliers], [hessian]),
-        }
-        solver = ca.nlpsol("fho", "ipopt", {"x": x, "p": data, "f": f, "g": g}, options)
-        self._call = Buffered(solver)
-        self.inputs = dict(zip(solver.name_in(), self._call.arguments, strict=True))
-        self.outputs = dict(zip(solver.name_out(), self._call.results, strict=True))
+class _Part(NamedTuple):
+    """Some variables or some constraints of the NLP. Variables have a value, and constraints have their data."""
 
-    def solve(self) -> tuple[bool, str, int]:
-        """From `inputs` to `outputs`. Returns success, IPOPT's status and its iteration count."""
+    values: np.ndarray
+    scale: np.ndarray
+    duals: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def run_ipopt(iterate: Iterate, effort: Effort, approach: Approach) -> Outcome:
+    """A solver serves meshes of about its size: the elements that are left over have no length and no samples."""
+    estimator, unknowns = iterate.trajectories[0].nlp.process.formulation.estimator, iterate.unknowns
+    layout = tuple((t.nlp.template, tuple(own.tolist()), capacity(len(t.walk))) for t, own in iterate)
+    # A solver keeps its log open, and only a new one appends to what the others wrote.
+    make = _solver.__wrapped__ if "output_file" in estimator.ipopt else _solver
+    solver = make(layout, len(iterate.values), approach, estimator.time_limit, tuple(estimator.ipopt.items()))
+    variables = [_Part(iterate.values, iterate.scale, iterate.bound_duals, unknowns.lower, unknowns.upper)]
+    constraints: list[_Part] = []
+    for (trajectory, own), (_, _, size) in zip(iterate, layout, strict=True):
+        parts = _parts(iterate, trajectory, own, size)
+        variables, constraints = variables + parts[:2], constraints + parts[2:]
+    x, g = (
+        _Part(*(np.concatenate(field, axis=None) for field in zip(*p, strict=True))) for p in (variables, constraints)
+    )
+    inputs = {
+        "x0": x.values / x.scale,
+        "lbx": x.lower / x.scale,
+        "ubx": x.upper / x.scale,
+        "lbg": g.lower,
+        "ubg": g.upper,
+    }
+    inputs |= {"lam_x0": x.duals * x.scale, "lam_g0": g.duals * g.scale}
+    found, stats = solver(inputs | {"p": np.concatenate([g.values, x.scale, 1 / g.scale])})
+    effort.total, effort.ipopt = (count + stats.get("iter_count", 0) for count in (effort.total, effort.ipopt))
+    failure = "" if stats["return_status"] in _CONVERGED else f"IPOPT stopped with {stats['return_status']}"
+    results = found["x"] * x.scale, found["lam_x"] / x.scale, found["lam_g"] / g.scale
+    try:
+        return Outcome(_taken_back(iterate, layout, *results), failure)
+    except SolveError as error:
+        return Outcome(iterate, failure or str(error))
+
+
+def _parts(iterate: Iterate, trajectory: Trajectory, own: np.ndarray, size: int) -> list[_Part]:
+    """The variables of a run's head and of its elements, then their constraints."""
+    nlp, template, start, duals = trajectory.nlp, trajectory.nlp.template, trajectory.start, trajectory.duals
+    nw, count, first = template.nw, len(trajectory.walk), trajectory.first_size
+    head_scale, rest_scale, limit_scale = first, np.empty(0), np.empty((count, 0))
+    if template.ns:
+        rest_scale = trajectory.scale[[nlp.process.states.index(name) for name in nlp.statement.steady]]
+        slopes = template.unrest(1, start.free, nlp.packed)[1][0, :, template.na :]
+        head_scale = np.concatenate([head_scale, np.abs(slopes) @ rest_scale])
+    if template.constrained:
+        head, elements = linearised(iterate, trajectory, own)
+        head_scale, limit_scale = np.concatenate([head_scale, head.scale[0]]), elements.scale
+    opening = np.concatenate([start.free[template.na :], start.state])
+    unbounded = np.full(len(opening), np.inf)
+
+    # A state is scaled by the largest that it has been so far, so that an inoculum keeps its digits.
+    so_far = np.maximum(np.maximum.accumulate(np.abs(trajectory.nodes).max(axis=1)), first)
+    states, scale = np.zeros((5, size, nw + DEGREE * template.nx)), np.ones((size, duals.rows.shape[1]))
+    inside = _Part(*states)
+    inside.values[:count, :nw], inside.values[:count, nw:] = trajectory.walk, trajectory.nodes.reshape(count, -1)
+    inside.values[count:, nw:], inside.duals[:count, nw:] = np.tile(trajectory.nodes[-1, -1], DEGREE), duals.bounds
+    inside.scale[:, :nw], inside.scale[:count, nw:] = 1.0, np.tile(so_far, DEGREE)
+    inside.scale[count:], inside.lower[:], inside.upper[:] = inside.scale[count - 1], -np.inf, np.inf
+    if template.bounded:  # a run may be known to start on a bound, which would leave IPOPT no interior
+        used = slice(int(not nlp.horizon.start), count)
+        inside.lower[used, nw:], inside.upper[used, nw:] = np.tile(template.path_bounds, DEGREE)
+
+    idle = {name: np.zeros((1, *column.shape[1:])) for name, column in nlp.element_data.items()}
+    idle |= {
+        "start": nlp.edges[-1:],
+        "level": nlp.operations["closing"][-1:],
+        "closing": nlp.operations["closing"][-1:],
+    }
+    data = np.concatenate([nlp.rows, template.pack_elements(idle, nlp.packed).repeat(size - count, axis=0)])
+    balances, row_duals = template.element.defining, np.zeros(scale.shape)
+    scale[:, :balances], scale[:count, balances:], row_duals[:count] = inside.scale[:, nw:], limit_scale, duals.rows
+    return [
+        _Part(opening, np.concatenate([rest_scale, first]), np.zeros(len(opening)), -unbounded, unbounded),
+        inside,
+        _Part(nlp.packed, head_scale, duals.head, *_limits(template.head, 1, 1)),
+        _Part(data, scale, row_duals, *_limits(template.element, count, size)),
+    ]
+
+
+@lru_cache(maxsize=256)
+def _limits(block: Block, count: int, size: int) -> np.ndarray:
+    """The lower and upper limits of a block's constraints, for `size` repetitions of which `count` are in use."""
+    limits = np.zeros((2, size, block.duals.numel()))
+    limits[:, :count, block.defining :] = np.where(block.equality, 0.0, [[[-np.inf]], [[SLACK]]])
+    limits[:, count:, block.defining :] = [[[-np.inf]], [[np.inf]]]
+    return limits
+
+
+def _taken_back(iterate: Iterate, layout: Layout, x: np.ndarray, bounds: np.ndarray, duals: np.ndarray) -> Iterate:
+    used = count = len(iterate.values)
+    trajectories = []
+    for old, (template, _, size) in zip(iterate.trajectories, layout, strict=True):
+        (elements, nw), heads, used = old.walk.shape, len(old.duals.head), used + template.ns + template.nx
+        end = used + size * (nw + DEGREE * template.nx)
+        inside, pressing = (part[used:end].reshape(size, -1)[:elements] for part in (x, bounds))
+        rows = duals[heads : heads + old.duals.rows.size].reshape(old.duals.rows.shape)
+        new = Duals(duals[:heads], rows, pressing[:, nw:])
+        trajectories.append(replace(old, walk=inside[:, :nw], nodes=inside[:, nw:].reshape(old.nodes.shape), duals=new))
+        used, duals = end, duals[heads + size * old.duals.rows.shape[1] :]
+    return replace(iterate, trajectories=tuple(trajectories), bound_duals=bounds[:count], warm=True).placed(x[:count])
+
+
+class _Solver:
+    def __init__(self, nlp: Mapping[str, Any], derivatives: Mapping[str, Any], options: Mapping[str, Any]) -> None:
+        own = {"calc_lam_p": False, "no_nlp_grad": True} | {f"ipopt.{name}": value for name, value in options.items()}
+        function = ca.nlpsol("fho", "ipopt", dict(nlp), QUIET | dict(derivatives) | own)
+        self._call = Buffered(function)
+        self._inputs = dict(zip(function.name_in(), self._call.arguments, strict=True))
+        self._outputs = dict(zip(function.name_out(), self._call.results, strict=True))
+
+    def __call__(self, inputs: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        for name, value in inputs.items():
+            self._inputs[name][:] = value
         try:
             self._call.run()
         except SystemError as error:  # how a Ctrl-C comes out of a buffer call
             raise error.__cause__ or error from None
-        stats = self._call.buffer.stats()
-        return stats["success"], stats["return_status"], stats.get("iter_count", 0)
+        return self._outputs, self._call.buffer.stats()
 
 
-def _scatter(values: list[ca.MX], places: list[np.ndarray], shape: tuple[int, int]) -> ca.MX:
-    """The sparse matrix in which each value is added at its row and column."""
-    rows, columns = np.concatenate([part.reshape(2, -1) for part in places], axis=1)
-    if not len(rows):
-        return ca.MX(*shape)
-    filled, target = np.unique(columns * shape[0] + rows, return_inverse=True)
-    starts = (filled // shape[0]).searchsorted(np.arange(shape[1] + 1))
-    pattern = ca.Sparsity(*shape, starts.tolist(), (filled % shape[0]).tolist())
-    adding = ca.Sparsity(len(filled), len(target), list(range(len(target) + 1)), target.tolist())
-    return ca.MX(pattern, ca.DM(adding, 1.0) @ ca.vertcat(*values))
+@lru_cache(maxsize=48)
+def _solver(layout: Layout, unknowns: int, approach: Approach, seconds: float, chosen: tuple[Any, ...]) -> _Solver:
+    """The variables are the unknowns, then for each run its head's others and each element's drift and states."""
+    groups: list[tuple[Block, np.ndarray]] = []
+    used = unknowns
+    for template, own, count in layout:
+        nx, width, places = template.nx, template.nw + DEGREE * template.nx, np.array(own, dtype=int)
+        head = used + np.arange(template.ns + nx)
+        inside = head[-1] + 1 + np.arange(count * width).reshape(count, width)
+        entering, constants = (
+            np.vstack([head[-nx:], inside[:-1, -nx:]]),
+            np.tile(places[template.constants], (count, 1)),
+        )
+        groups += [(template.head, np.concatenate([places, head])[None])]
+        groups += [(template.element, np.hstack([entering, constants, inside]))]
+        used = inside[-1, -1] + 1
+    options = _COMMON | {f"warm_start_{name}": min(approach.barrier / 100, 1e-2) for name in _PUSHES}
+    # No sound solve comes near this time, but a singular one can take minutes.
+    options |= {"max_wall_time": min(seconds, 20 + used / 200), "max_iter": approach.iterations}
+    options |= {"mu_init": approach.barrier} | ({"file_append": "yes"} if "output_file" in dict(chosen) else {})
+    return _Solver(*assemble(groups), options | dict(chosen))
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse what IPOPT would, by trying each option on a small problem. That also begins a new log."""
+    x, start = ca.SX.sym("x"), {"x0": np.ones(1), "lbx": -np.ones(1), "ubx": np.ones(1)}
+    for name, value in options.items():
+        try:
+            solver = _Solver({"x": x, "f": x**2}, {}, {name: value})
+            refused = name != "print_level" and solver(start)[1]["return_status"] == "Invalid_Option"
+        except RuntimeError:
+            refused = True
+        if refused:
+            raise InputError(
+                f"estimator.ipopt.{name}: IPOPT has no such option, or cannot take {value!r} for it. "
+                "See the list of options in its manual."
+            )

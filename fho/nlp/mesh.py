@@ -8,7 +8,10 @@ import numpy as np
 
 from fho.nlp.radau import DEGREE
 
-MAX_PIECES = 5
+MAX_PIECES = 5  # at one splitting: the error's order cannot be trusted further
+SHORTEST = 1e-10  # of the horizon: a shorter element has too few digits of time
+AIM = 1 / 1.5  # the error that a split aims at
+MERGED = 0.3  # the error up to which elements are merged: well below 1, or they would soon be split again
 
 
 def from_points(points: np.ndarray) -> np.ndarray:
@@ -23,10 +26,18 @@ def locate(edges: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return element, 1 - (end - t) / (end - start + 1e-300)
 
 
+def times_at(edges: np.ndarray, taus: np.ndarray) -> np.ndarray:
+    """By element and τ. The last τ must be 1, and gives the edge itself to the last digit."""
+    start, end = edges[:-1, None], edges[1:, None]
+    times = np.minimum(start + (end - start) * taus, end)
+    times[:, -1] = end[:, 0]
+    return times
+
+
 def split(edges: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Divide each element whose error is above 1, into as many pieces as should bring it below."""
-    wide = np.flatnonzero((errors > 1) & (np.diff(edges) > 1e-10 * edges[-1]))
-    pieces = np.minimum(np.ceil((1.5 * errors[wide]) ** (1 / (DEGREE + 1))), MAX_PIECES).astype(int)
+    wide = np.flatnonzero((errors > 1) & (np.diff(edges) > SHORTEST * edges[-1]))
+    pieces = np.minimum(np.ceil((errors[wide] / AIM) ** (1 / (DEGREE + 1))), MAX_PIECES).astype(int)
     added = [edges[e] + (edges[e + 1] - edges[e]) * np.arange(1, n) / n for e, n in zip(wide, pieces, strict=True)]
     return from_points(np.concatenate([edges, *added]))
 
@@ -34,7 +45,7 @@ def split(edges: np.ndarray, errors: np.ndarray) -> np.ndarray:
 def needless(edges: np.ndarray, errors: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     """The edges that could go while the error, which grows as length^(DEGREE + 1), stays well below 1."""
     lengths, kept = np.diff(edges).tolist(), set(fixed.tolist())
-    longest = (np.diff(edges) * (0.3 / np.maximum(errors, 1e-6)) ** (1 / (DEGREE + 1))).tolist()
+    longest = (np.diff(edges) * (MERGED / np.maximum(errors, 1e-6)) ** (1 / (DEGREE + 1))).tolist()
     dropped, length, limit = [], np.inf, 0.0
     for e in range(1, len(lengths)):
         if edges[e] not in kept and length + lengths[e] <= min(limit, longest[e]):

@@ -1,115 +1,172 @@
-"""The NLP as numbers: the unknowns, and a trajectory for each run that shares them."""
+"""The NLP as frozen numbers: its unknowns, and each run's statement with its samples on a mesh."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import median_filter
 
-from fho.nlp.snapshot import twin_of
-from fho.nlp.trajectory import Trajectory
+from fho.nlp import mesh
+from fho.nlp.reduction import Sampling
+from fho.nlp.statement import Settings, Statement
+from fho.nlp.template import Template, template_of
+from fho.process.balances import Process
+from fho.process.formulation import Formulation
 from fho.process.quantities import Quantity
+from fho.process.schedule import Schedule
+from fho.runs.samples import Key, Samples, compared, noise_at
+
+FIRST_ELEMENTS = 4  # of a mesh that nothing is known of yet
+SMALL = 0.01  # of its guess: below this, an unknown is scaled as if it were 0
 
 
-class Problem:
-    """`places[k]` says where the unknowns of trajectory k's statement lie among `values`."""
+@dataclass(frozen=True)
+class Horizon:
+    """The stretch of a run that is fitted."""
 
-    def __init__(self, trajectories: Sequence[Trajectory], places: Sequence[np.ndarray] | None = None) -> None:
-        self.trajectories = list(trajectories)
-        self.single = places is None  # one trajectory, with the unknowns in its own order
-        self.places = list(places or [np.arange(trajectories[0].template.na)])
-        found: dict[int, tuple[str, Quantity]] = {}
-        for trajectory, own in self:
-            found |= dict(zip(own.tolist(), trajectory.statement.quantities.items(), strict=True))
-        self.names = [found[i][0] for i in range(len(found))]
-        self.quantities = [found[i][1] for i in range(len(found))]
-        self.guess = np.array([quantity.nominal for quantity in self.quantities])
-        self.lower = np.array([quantity.min for quantity in self.quantities])
-        self.upper = np.array([quantity.max for quantity in self.quantities])
-        self.typical = np.array(
-            [abs(q.nominal) or q.sd or self._size(name, q) for name, q in zip(self.names, self.quantities, strict=True)]
-        )
-        self.floor = self.typical * np.where(self.guess, 0.01, 1.0)  # below this, an unknown is scaled as if it were 0
-        self.uncertain = np.flatnonzero([quantity.estimated for quantity in self.quantities])
-        self.bound_multipliers = np.zeros(len(found))
-        self.curvature = 1.0  # the largest second derivative of the cost in the scaled unknowns
-        self.pressed = False  # a drifting parameter meets a bound on its way
-        self.place(self.guess)
+    start: float
+    end: float
+    samples: Samples
+    schedule: Schedule
+    fixed: np.ndarray  # edges that the mesh must have
 
-    def _size(self, name: str, quantity: Quantity) -> float:
-        """For a guess of 0 with no sd: a little of the largest sample of it, or of its range, or else 1."""
-        process, samples = self.trajectories[0].process, self.trajectories[0].horizon.samples
-        direct = [k for k, m in enumerate(process.formulation.measurements.values()) if m.expression.tree == name]
-        span = quantity.max - quantity.min
-        seen = np.abs(samples.values[np.isin(samples.channel, direct)]).max(initial=0)
-        return 0.01 * seen or (0.1 * span if 0 < span < np.inf else 1.0)
 
-    def __iter__(self) -> Iterator[tuple[Trajectory, np.ndarray]]:
-        return zip(self.trajectories, self.places, strict=True)
+@dataclass(frozen=True)
+class Weighting:
+    """The samples cost ½ Σ (factor · error / sd)² + `offset`. `reweighting.py` keeps that in step with the fit."""
 
-    def snapshot(self) -> Self:
-        twin = twin_of(self)
-        twin.trajectories = [twin_of(trajectory) for trajectory in self.trajectories]
-        return twin
+    sd: np.ndarray
+    factors: np.ndarray | float = 1.0  # below 1 where Huber's loss is linear
+    offset: float = 0.0
+    aside: frozenset[Key] = frozenset()  # the stray samples
 
-    def restore(self, snapshot: Self) -> None:
-        self.__dict__.update(snapshot.snapshot().__dict__)
+    @classmethod
+    def first(cls, formulation: Formulation, samples: Samples) -> "Weighting":
+        """Until there is a fit, `relative_sd` is a share of the median of each reading and its neighbours."""
+        level = samples.values.copy()
+        for channel, measurement in enumerate(formulation.measurements.values()):
+            if measurement.relative_sd and (own := samples.channel == channel).any():
+                level[own] = median_filter(np.abs(level[own]), 3, mode="mirror")
+        return cls(noise_at(formulation, samples, level) * samples.widening)
 
-    def place(self, values: np.ndarray) -> None:
-        """Set the unknowns, and with them each trajectory's initial state and constants."""
-        self.values = np.minimum(np.maximum(values, self.lower), self.upper)
-        self.scale = np.maximum(np.abs(self.values), self.floor)
-        self.start_cost = 0.0
-        for trajectory, own in self:
-            values = self.values[own]
-            initial, cost = trajectory.template.start(1, values, trajectory.packed)
-            trajectory.initial, trajectory.constants = initial[0], values[trajectory.template.constants]
-            self.start_cost += cost.item()
 
-    def pin(self, places: np.ndarray | int, values: np.ndarray | float) -> None:
-        """Hold some unknowns at these values. They still count as free in the covariance."""
-        self.lower, self.upper = self.lower.copy(), self.upper.copy()
-        self.lower[places] = self.upper[places] = values
-        self.place(self.values)
+@dataclass(frozen=True)
+class Transcription:
+    """One run's part of the NLP: the statement, with a value for every Param."""
+
+    statement: Statement
+    settings: Settings
+    horizon: Horizon
+    edges: np.ndarray
+    weighting: Weighting
+    tilt: Settings = field(default_factory=dict)  # of Laplace's term, which follows the solution and not the method
+
+    @classmethod
+    def coarse(cls, statement: Statement, settings: Settings, horizon: Horizon) -> "Transcription":
+        points = np.concatenate([np.linspace(horizon.start, horizon.end, FIRST_ELEMENTS + 1), horizon.fixed])
+        weighting = Weighting.first(statement.process.formulation, horizon.samples)
+        return cls(statement, settings, horizon, mesh.from_points(points), weighting)
+
+    @property
+    def process(self) -> Process:
+        return self.statement.process
+
+    @property
+    def robust(self) -> bool:
+        return self.process.formulation.estimator.loss == "huber"
+
+    @cached_property
+    def template(self) -> Template:
+        return template_of(self.statement)
+
+    @cached_property
+    def head_data(self) -> Settings:
+        at_zero = {"at_zero": self.horizon.schedule.signals_at(np.zeros(1))[0]} if self.statement.steady else {}
+        return {**self.settings, **self.tilt, **at_zero}
+
+    @cached_property
+    def packed(self) -> np.ndarray:
+        return self.template.pack(self.head_data)
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        return compared(self.process.formulation, self.horizon.samples, self.horizon.samples.values)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return self.weighting.factors / self.weighting.sd
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        return Sampling.of(self.horizon.samples, self.edges, len(self.process.measurements), self.statement.readings)
+
+    @cached_property
+    def operations(self) -> dict[str, np.ndarray]:
+        """The elements' Params that say when they are and what is done in them."""
+        schedule, starts = self.horizon.schedule, self.edges[:-1]
+        (levels, slopes), moved = schedule.signals_at(self.edges), schedule.volumes_at(starts)
+        moved[0] = 0.0
+        times = {"start": starts[:, None], "length": (self.edges[1:] - starts)[:, None]}
+        return times | {"level": levels[:-1], "slope": slopes[:-1], "closing": levels[1:], "moved": moved}
+
+    @cached_property
+    def element_data(self) -> dict[str, np.ndarray]:
+        drift = np.sqrt(self.operations["length"]) * self.process.drift
+        return self.operations | {"drift": drift, "factor": self.sampling.reduced(self.targets, self.weights)}
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return self.template.pack_elements(self.element_data, self.packed)
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """`places[k]` says where those of run k's statement lie among them all."""
+
+    names: list[str]
+    quantities: list[Quantity]
+    places: list[np.ndarray]
+    guess: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    typical: np.ndarray
+
+    @classmethod
+    def of(cls, runs: Sequence[Transcription], places: Sequence[np.ndarray] | None = None) -> "Unknowns":
+        places = list(places or [np.arange(runs[0].template.na)])
+        found: dict[int, tuple[str, Quantity, list[float]]] = {}
+        for run, own in zip(runs, places, strict=True):
+            entries = zip(run.statement.quantities.items(), run.template.unknown_bounds.T.tolist(), strict=True)
+            for i, ((name, q), (lower, upper)) in zip(own.tolist(), entries, strict=True):
+                typical = abs(q.nominal) or q.sd or _size_of_zero(run, name, q)
+                found[i] = name, q, [q.nominal, max(q.min, lower), min(q.max, upper), typical]
+        names, quantities, numbers = ([found[i][k] for i in range(len(found))] for k in range(3))
+        return cls(names, quantities, places, *np.array(numbers).reshape(-1, 4).T)  # type: ignore[arg-type]
+
+    @cached_property
+    def floor(self) -> np.ndarray:
+        return self.typical * np.where(self.guess, SMALL, 1.0)
+
+    @cached_property
+    def uncertain(self) -> np.ndarray:
+        return np.flatnonzero([quantity.estimated for quantity in self.quantities])
+
+    def pinned(self, places: np.ndarray | int, values: np.ndarray | float) -> "Unknowns":
+        """With some held at these values. They still count as free in the covariance."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[places] = upper[places] = values
+        return replace(self, lower=lower, upper=upper)
 
     def named(self, values: Mapping[str, float]) -> np.ndarray:
         """The guesses, with these in their place."""
         chosen = [values.get(name, guess) for name, guess in zip(self.names, self.guess, strict=True)]
         return np.clip(chosen, self.lower, self.upper)
 
-    @property
-    def room(self) -> tuple[np.ndarray, np.ndarray]:
-        """The scaled steps that reach the bounds."""
-        return (self.lower - self.values) / self.scale, (self.upper - self.values) / self.scale
 
-    @property
-    def on_bound(self) -> np.ndarray:
-        return np.minimum(self.values - self.lower, self.upper - self.values) < 1e-5 * self.scale
-
-    def head(self, trajectory: Trajectory, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scaled variables and the data of a trajectory's head block."""
-        scale = np.concatenate([self.scale[own], trajectory.scale])
-        return np.concatenate([self.values[own], trajectory.initial]) / scale, np.concatenate(
-            [trajectory.packed, scale]
-        )
-
-    def z_scale(self, trajectory: Trajectory, own: np.ndarray) -> np.ndarray:
-        return np.concatenate([trajectory.scale, self.scale[own[trajectory.template.constants]]])
-
-    def elements(self, trajectory: Trajectory, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scaled variables and the data of a trajectory's elements, a row each."""
-        template, count, scale = trajectory.template, len(trajectory.walk), self.z_scale(trajectory, own)
-        nx, nz = template.nx, template.nz
-        inside = (trajectory.nodes / trajectory.scale).reshape(count, -1)
-        variables = np.empty((count, nz + template.nw + inside.shape[1]))
-        variables[0, :nx], variables[1:, :nx] = trajectory.initial / trajectory.scale, inside[:-1, -nx:]
-        variables[:, nx:nz] = trajectory.constants / scale[nx:]
-        variables[:, nz : nz + template.nw], variables[:, nz + template.nw :] = trajectory.walk, inside
-        data = np.empty((count, trajectory.data.shape[1] + nz))
-        data[:, :-nz], data[:, -nz:] = trajectory.data, scale
-        return variables, data
-
-    def restart(self, values: np.ndarray) -> None:
-        self.place(values)
-        self.pressed = False
-        for trajectory in self.trajectories:
-            trajectory.restart(trajectory.horizon)
+def _size_of_zero(run: Transcription, name: str, quantity: Quantity) -> float:
+    """For a guess of 0 with no sd: a little of the largest sample of it, or a tenth of its range, or else 1."""
+    samples, span = run.horizon.samples, quantity.max - quantity.min
+    direct = [k for k, m in enumerate(run.process.formulation.measurements.values()) if m.expression.tree == name]
+    seen = np.abs(samples.values[np.isin(samples.channel, direct)]).max(initial=0)
+    return SMALL * seen or (span / 10 if 0 < span < np.inf else 1.0)

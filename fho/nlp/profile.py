@@ -7,10 +7,14 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fho.errors import SolveError
+from fho.nlp.constraints import feasible
 from fho.nlp.descent import descend
-from fho.nlp.solve import Effort, Solution, solve
+from fho.nlp.outcome import Effort, time_limit
+from fho.nlp.solution import Solution
+from fho.nlp.solve import solve
 
-MAX_STEPS = 25
+MAX_STEPS = 25  # on each side; they grow by half as much again as doubling
+PROBES = ((4, 2), (-4, 2), (12, 3), (-12, 3))  # how many sds away a refit is made, and as how many it may count
 FARTHEST = 1e4  # times the unknown's size: an interval that reaches this far is open
 
 
@@ -40,16 +44,14 @@ def profile(solution: Solution, index: int, z: float) -> Profile:
 
 def understated(solution: Solution, index: int) -> bool:
     """Whether a refit 4 sd away is as good as one at 2 should be, or 12 as at 3: the sign of a curved valley."""
-    problem, posterior = solution.problem, solution.posterior
+    iterate, posterior = solution.iterate, solution.posterior
     along = posterior.covariance[index] * posterior.scale / np.sqrt(posterior.covariance[index, index])
-    for sds, z in ((4, 2), (-4, 2), (12, 3), (-12, 3)):
-        values = problem.values + sds * along
-        if problem.lower[index] < values[index] < problem.upper[index]:
-            trial = problem.snapshot()
-            trial.place(values)
-            trial.pin(index, values[index])
+    for sds, z in PROBES:
+        values = iterate.values + sds * along
+        if iterate.unknowns.lower[index] < values[index] < iterate.unknowns.upper[index]:
             with suppress(SolveError):
-                if descend(trial, 3.0)[0] < solution.cost + z**2 / 2:
+                refit = descend(iterate.placed(values).pinned(index, values[index]), Effort(), coarseness=3.0)
+                if refit.cost < solution.cost + z**2 / 2 and feasible(refit.iterate):
                     return True
     return False
 
@@ -57,22 +59,25 @@ def understated(solution: Solution, index: int) -> bool:
 class _Side:
     def __init__(self, best: Solution, index: int, z: float, direction: int) -> None:
         self.best, self.index, self.z, self.direction = best, index, z, direction
-        self.centre = float(best.problem.values[index])
+        self.centre = float(best.iterate.values[index])
         self.fits = {self.centre: best}
 
     def excess(self, value: float) -> float:
         """√(2 × the rise) − z, which is nearly linear in the value."""
         if value not in self.fits:
             nearer = (known for known in self.fits if abs(known - self.centre) < abs(value - self.centre))
-            problem = self.fits[min(nearer, key=lambda known: abs(known - value))].problem.snapshot()
-            problem.pin(self.index, value)
-            descend(problem, 1.0)
-            self.fits[value] = solve(problem, Effort())
+            iterate, effort = self.fits[min(nearer, key=lambda known: abs(known - value))].iterate, Effort()
+            with effort.within(time_limit(iterate)):
+                descent = descend(iterate.pinned(self.index, value), effort, 1.0)
+                self.fits[value] = solve(descent.iterate, effort, descent)
         return float(np.sqrt(2 * max(self.fits[value].cost - self.best.cost, 0.0))) - self.z
 
     def end(self) -> float | None:
-        problem, i = self.best.problem, self.index
-        bound, size = float((problem.lower if self.direction < 0 else problem.upper)[i]), float(problem.scale[i])
+        iterate, i = self.best.iterate, self.index
+        bound, size = (
+            float((iterate.unknowns.lower if self.direction < 0 else iterate.unknowns.upper)[i]),
+            float(iterate.scale[i]),
+        )
         inside, step = self.centre, min(0.4 * self.z * float(self.best.posterior.sds[i]), 0.3 * size)
         for _ in range(MAX_STEPS):
             if inside == bound or abs(inside - bound) < 1e-4 * abs(self.centre - bound) < np.inf:

@@ -1,14 +1,13 @@
 """Polynomials on one element, whose local time τ runs from 0 to 1."""
 
+import casadi as ca
 import numpy as np
-from numpy.polynomial import Legendre
 
 from fho.process.integration import FORCING_TERMS
 
 DEGREE = FORCING_TERMS  # collocation points per element: drift is a polynomial through them
 
-POINTS = (np.sort((Legendre.basis(DEGREE) - Legendre.basis(DEGREE - 1)).roots().real) + 1) / 2
-POINTS[-1] = 1.0
+POINTS = np.array(ca.collocation_points(DEGREE, "radau"))
 NODES = np.concatenate([[0.0], POINTS])
 
 _POWERS = np.arange(DEGREE + 1.0)

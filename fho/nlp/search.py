@@ -1,117 +1,138 @@
 """A solve from several starts, for when there is no good one or the fit is worse than the noise allows."""
 
-from collections.abc import Callable, Sequence
-from operator import itemgetter
+from bisect import insort
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+from operator import attrgetter, itemgetter
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.special import chdtri
 
 from fho.errors import SolveError
-from fho.nlp.descent import descend
-from fho.nlp.problem import Problem
-from fho.nlp.solve import Effort, Solution, clearly_worse, solve
-from fho.nlp.starts import half_recalled, rough_cost, scattered
+from fho.nlp.descent import Descent, descend
+from fho.nlp.iterate import Iterate
+from fho.nlp.outcome import Effort
+from fho.nlp.plausibility import plausible, plausible_cost
+from fho.nlp.problem import Transcription, Unknowns
+from fho.nlp.refinement import settled
+from fho.nlp.reweighting import strays
+from fho.nlp.solution import Solution, UnfinishedError
+from fho.nlp.solve import clearly_worse, solve
+from fho.nlp.starts import from_the_data, half_recalled, rough_cost, scattered
 
-MAX_DESCENTS = 12
-
-
-def chi_square_limit(count: float, chance: float) -> float:
-    """The χ² that a right model exceeds with this chance."""
-    return float(chdtri(max(count, 1.0), chance))
-
-
-def plausible_cost(problem: Problem) -> float:
-    """A minimum above this is suspect."""
-    count = sum(trajectory.horizon.samples.independent for trajectory in problem.trajectories)
-    return chi_square_limit(count + 1, 0.01) / 2
+MAX_DESCENTS = 16
+SCATTERS = ((16, 3), (64, 6))  # how many starts are drawn, and how many of the best are followed
+PATIENCE = 2  # descents back to a known minimum that end the search; one to another, poorer minimum counts half
+VERY_POOR = 10  # times the plausible cost: the patience is then doubled
+CAREFUL = 0.03  # times the usual tolerances of the mesh and the integrator
+FINALISTS = 3  # minima that are tried in turn if the solver fails
+NEAR_GUESS = 0.5  # in scales: so near its guess, an undetermined unknown is left alone
 
 
 def search(
-    problem: Problem,
+    unknowns: Unknowns,
+    runs: Sequence[Transcription],
     starts: Sequence[np.ndarray],
     effort: Effort,
     incumbent: Solution | None = None,
     progress: Callable[[float], None] = lambda _: None,
     widely: bool = True,
 ) -> Solution:
-    """The best minimum that is found. Raises SolveError if there is none.
+    """The best minimum. The search ends at a plausible one, or once starts keep failing to better the best.
 
-    The given starts are tried best first, then the best of many scattered ones. The search ends at a plausible
-    cost, or once starts keep failing to better the best: two of them, or more where the fit is very poor.
+    The given starts are tried best first, then one on the data, then the best of many scattered ones.
     """
-    found = [(incumbent.cost, incumbent.problem)] if incumbent else []
+    found = [Descent(incumbent.iterate, incumbent.cost, 0)] if incumbent else []
     failures: list[SolveError] = []
-    problem.restart(problem.values)
-    queue, fruitless, scatters = _ranked(problem, starts, failures), 0.0, 0
-    plausible, recalled = plausible_cost(problem), False
-    for attempt in range(MAX_DESCENTS):
-        if not queue and not scatters and found and not recalled:
-            queue, recalled = _ranked(problem, half_recalled(min(found, key=itemgetter(0))[1]), failures), True
-        while not queue and scatters < 2 and len(problem.values):
-            scatters += 1
-            queue = _ranked(problem, scattered(problem, list(starts), 16 * scatters**2), failures)[: 3 * scatters]
-        if not queue:
-            break
-        best = min((cost for cost, _ in found), default=np.inf)
-        problem.restart(queue.pop(0))
+
+    def ranked(points: Sequence[np.ndarray]) -> list[Iterate]:
+        costs = []
+        for point in points:
+            try:
+                effort.require_time()
+                costs.append((rough_cost(iterate := Iterate.at(unknowns, runs, point)), iterate))
+            except SolveError as error:
+                failures.append(error)
+        return [iterate for _, iterate in sorted(costs, key=itemgetter(0))]
+
+    def candidates() -> Iterator[Iterate]:
+        yield from ranked(starts)
+        if unknowns.names:
+            with suppress(SolveError):
+                yield from ranked(from_the_data(Iterate.at(unknowns, runs, starts[-1]), effort))
+            yield from ranked(half_recalled(found[0].iterate) if found else [])
+            for drawn, followed in SCATTERS:
+                yield from ranked(scattered(unknowns, list(starts), drawn))[:followed]
+
+    fruitless = 0.0
+    for attempt, start in enumerate(islice(candidates(), MAX_DESCENTS)):
+        before = found[0].cost if found else np.inf
         try:
-            cost, steps = descend(problem, known=[minimum.values for _, minimum in found])
+            descent = descend(start, effort, known=[minimum.iterate.values for minimum in found])
         except SolveError as error:
             failures.append(error)
             continue
-        effort.total += steps
         progress((attempt + 1) / MAX_DESCENTS)
-        if np.isfinite(cost):
-            cost -= sum(trajectory.strays()[1] for trajectory in problem.trajectories)
-            found.append((cost, problem.snapshot()))
-        fruitless = 0 if cost < 0.99 * best - 0.1 else fruitless + (1 if np.isinf(cost) else 0.5)
-        best = min(best, cost)
-        if best < plausible or not widely or fruitless >= (2 if best < 10 * plausible else 4):
+        if np.isfinite(descent.cost):
+            cost = descent.cost - sum(strays(trajectory)[1] for trajectory in descent.iterate.trajectories)
+            insort(found, descent._replace(cost=cost), key=attrgetter("cost"))
+        best = found[0]
+        fruitless = 0 if best.cost < 0.99 * before - 0.1 else fruitless + (1 if np.isinf(descent.cost) else 0.5)
+        patience = PATIENCE * (1 if best.cost < VERY_POOR * plausible_cost(best.iterate) else 2)
+        if not widely or fruitless >= patience or effort.overdue or plausible(best.iterate, best.cost):
             break
-    found.sort(key=itemgetter(0))
-    for cost, minimum in found[:3]:
-        if clearly_worse(cost, found[0][0]):  # to fail is better than to pass off a poor minimum as the answer
+    try:
+        return _finished(found, failures, incumbent, effort)
+    except SolveError as error:
+        # Where errors grow fast, a rough descent fits the integrator's own. So the starts get a careful one too.
+        careful = []
+        for start in ranked(starts):
+            with suppress(SolveError):
+                careful.append(descend(start, effort, CAREFUL))
+        careful.sort(key=attrgetter("cost"))
+        if not careful or (isinstance(error, UnfinishedError) and error.best.cost < careful[0].cost):
+            raise
+        return solve(careful[0].iterate, effort, careful[0])
+
+
+def _finished(
+    found: Sequence[Descent], earlier: list[SolveError], incumbent: Solution | None, effort: Effort
+) -> Solution:
+    """To fail is better than to pass off a poor minimum as the answer. A failure keeps the best fit."""
+    failures = []
+    for descent in found[:FINALISTS]:
+        if clearly_worse(descent.cost, found[0].cost):
             break
-        problem.restore(minimum)
-        if incumbent and minimum is incumbent.problem:
+        if incumbent and descent.iterate is incumbent.iterate:
             return incumbent
         try:
-            solution = solve(problem, effort)
+            with suppress(SolveError):
+                descent = Descent(*settled(descent.iterate), steps=1)
+            solution = solve(descent.iterate, effort, descent)
         except SolveError as error:
             failures.append(error)
             continue
-        # A descent does not see the bounds on a drifting parameter, so its cost may have been too hopeful.
+        # A descent sees no constraints, so its cost may have been too hopeful.
         return incumbent if incumbent and incumbent.cost < solution.cost else solution
-    raise failures[-1 if found else 0]
+    raise [*failures, *earlier][0]
 
 
 def near_guesses(solution: Solution, effort: Effort) -> Solution:
     """Where many values fit equally well, a solve can end far out among them. Take ones at the guesses instead."""
-    directions, problem = solution.posterior.undetermined, solution.problem
+    directions, iterate, unknowns = solution.posterior.undetermined, solution.iterate, solution.iterate.unknowns
     if not directions.size:
         return solution
     pinned = qr(directions.T, pivoting=True)[2][: directions.shape[1]]
-    apart = np.abs(problem.values - problem.guess) / np.minimum(problem.scale, problem.typical)
-    if apart[pinned].max() < 0.5:
+    apart = np.abs(iterate.values - unknowns.guess) / np.minimum(iterate.scale, unknowns.typical)
+    if apart[pinned].max() < NEAR_GUESS:
         return solution
-    trial = problem.snapshot()
-    trial.pin(pinned, problem.guess[pinned])
-    trial.restart(np.where(np.isinf(solution.posterior.sds), problem.guess, problem.values))
     try:
-        effort.total += descend(trial)[1]
-        found = solve(trial, effort)
+        values = np.where(np.isinf(solution.posterior.sds), unknowns.guess, iterate.values)
+        descent = descend(iterate.pinned(pinned, unknowns.guess[pinned]).restarted(values), effort)
+        found = solve(descent.iterate, effort, descent)
     except SolveError:
         return solution
-    found.problem.lower, found.problem.upper = problem.lower, problem.upper
-    return found if found.cost < 1.001 * solution.cost + 0.01 else solution
-
-
-def _ranked(problem: Problem, starts: Sequence[np.ndarray], failures: list[SolveError]) -> list[np.ndarray]:
-    costs = {}
-    for k, start in enumerate(starts):
-        try:
-            costs[k] = rough_cost(problem, start)
-        except SolveError as error:
-            failures.append(error)
-    return [starts[k] for k in sorted(costs, key=costs.__getitem__)]
+    as_good = found.cost < 1.001 * solution.cost + 0.01
+    return replace(found, iterate=replace(found.iterate, unknowns=unknowns)) if as_good else solution

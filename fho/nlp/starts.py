@@ -1,160 +1,96 @@
-"""Where to start: at the guesses, at kinetics fitted to an observer's rates, and scattered around both."""
+"""Starts for a descent beside the guesses: from the samples themselves, from a poor minimum, and scattered."""
 
-from functools import lru_cache
+from dataclasses import replace
 
-import casadi as ca
 import numpy as np
-from scipy.optimize import least_squares
 
-from fho.errors import InputError, SolveError
 from fho.nlp import mesh
-from fho.nlp.problem import Problem
-from fho.nlp.trajectory import Trajectory
-from fho.observers.asymptotic import Asymptotic, Observed
-from fho.process.balances import Process
-from fho.process.symbolic import Batch
-from fho.runs.evidence import Evidence
-from fho.runs.samples import Samples
+from fho.nlp.ipopt import FAR, run_ipopt
+from fho.nlp.iterate import Iterate, Trajectory
+from fho.nlp.outcome import Effort
+from fho.nlp.problem import Unknowns
+from fho.nlp.radau import POINTS
+from fho.nlp.refinement import remeshed
+from fho.nlp.shooting import exact_residuals
+from fho.process.integration import sizes
+from fho.process.invariants import calibration_of, sensors
 
-OBSERVED_POINTS = 24
+DATA_ELEMENTS = 48  # at most, for a start on the data: each holds a turn of the curve
+SWITCHED_OFF = 1 / 5  # of its guess: an unknown that has shrunk below this may have switched its reaction off
+PRIOR_REACH = 2.5  # how many sds of a prior the scattered starts span
+RANKING_SAMPLES, RANKING_TOLERANCE = 64, 1e-4  # of each measurement, and of the integrator: enough to rank starts
 
 
-def observer_start(evidence: Evidence) -> dict[str, float]:
-    """Values for the unknowns, by name. Empty where the asymptotic observer does not apply.
+def from_the_data(iterate: Iterate, effort: Effort) -> list[np.ndarray]:
+    """Where IPOPT ends when the measured species start on their samples, and it has to close the balances' defects.
 
-    The observer's states are the first trajectory. Their changes, less the transport, are the mean reaction rates
-    between samples, and the parameters are fitted so that the rate laws give those rates on that trajectory.
+    An integrated trajectory that is out of phase with the samples sits in a false minimum. This one never is.
     """
-    try:
-        observer = Asymptotic(evidence.formulation, with_sd=False)
-        coarse = _on_one_grid(evidence, [sensor.channel for sensor in observer.partition.sensors])
-        observer.state_at(coarse, coarse.samples.t[-1], look_ahead=True)
-    except (InputError, SolveError):
-        return {}
-    process, first = observer.process, observer.history[0].belief
-    start = dict(zip(process.states, first.state.tolist(), strict=True))
-    return start | _fit_kinetics(observer, observer.history, coarse)
+    trajectories = [_on_samples(trajectory) for trajectory in iterate.trajectories]
+    if not any(trajectories):
+        return []
+    start = iterate.having(new or old for new, old in zip(trajectories, iterate.trajectories, strict=True))
+    return [run_ipopt(start, effort, FAR).iterate.values]
 
 
-def _on_one_grid(evidence: Evidence, channels: list[int]) -> Evidence:
-    """The measurements at a few common times, each smoothed over its share of the samples."""
-    tracks = [evidence.tracks[channel] for channel in channels]
-    sparsest = min((track[0] for track in tracks), key=len)
-    if len(sparsest) < 3:
-        raise SolveError("too few samples")
-    stride = mesh.thin(len(sparsest), OBSERVED_POINTS)
-    times = np.union1d([0.0, sparsest[-1]], sparsest[::stride])
-    gaps = np.flatnonzero(np.diff(times) > times[-1] / 6)
-    times = np.unique(np.concatenate([times, *(np.linspace(times[k], times[k + 1], 5) for k in gaps)]))
-    columns = []
-    for t, values, variances, _ in tracks:
-        block = np.arange(len(t)) // mesh.thin(len(t), 4 * OBSERVED_POINTS)
-        mean_t, mean = (np.bincount(block, x) / np.bincount(block) for x in (t, values))
-        columns.append([np.interp(times, mean_t, mean), np.sqrt(np.interp(times, t, variances))])
-    values, noise = np.transpose(columns, (1, 2, 0)).reshape(2, -1)
-    samples = Samples(np.repeat(times, len(channels)), np.tile(channels, len(times)), values, noise, noise)
-    return Evidence(evidence.formulation, samples, evidence.operations, evidence.schedule)
-
-
-@lru_cache(maxsize=64)
-def _rates(process: Process, components: tuple[str, ...]) -> Batch:
-    """K φ for these components, and D."""
-    point, arguments = process.symbolic()
-    at = process.balances(point)
-    return Batch(arguments, [[ca.SX(at.production(name)) for name in components], [ca.SX(at.dilution)]])
-
-
-def _fit_kinetics(observer: Asymptotic, history: list[Observed], evidence: Evidence) -> dict[str, float]:
-    process, parameters = observer.process, observer.formulation.parameters
-    names = [name for name in process.unknowns if name in parameters]
-    t = np.array([state.t for state in history])
-    smooth = ~evidence.schedule.volumes_at(t[:-1]).any(axis=1)
-    states, reacted = np.array([s.belief.state for s in history]), np.array([s.reacted for s in history])
-    if not names or not np.isfinite(states).all():
-        return {}
-    middle, lengths, count = (t[:-1] + t[1:]) / 2, np.diff(t)[:, None], len(t) - 1
-    z = np.hstack([(states[:-1] + states[1:]) / 2, np.tile(process.nominal(process.constants), (count, 1))])
-    species, nx = len(process.species), len(process.states)
-    z[:, :species] = np.maximum(z[:, :species], 1e-3 * np.abs(z[:, :species]).max(axis=0))
-    signals, rates = evidence.schedule.signals_at(middle)[0], _rates(process, observer.partition.measured)
-    columns = [(*process.states, *process.constants).index(name) for name in names]
-
-    def model(values: np.ndarray) -> list[np.ndarray]:
-        z[:, columns] = values
-        return rates(count, middle[:, None], z[:, :nx], z[:, nx:], signals)
-
-    guess = process.nominal(names)
-    dilution = model(guess)[1]
-    entering = reacted[:-1].copy()
-    if not smooth.all():  # a bolus dilutes what has reacted like everything else
-        volume = states[:, process.states.index("V")]
-        added = evidence.schedule.volumes_at(t[:-1])[:, bool(observer.formulation.reactor.withdrawn) :].sum(axis=1)
-        entering *= (1 - added / volume[1:])[:, None]
-    observed = (reacted[1:] - entering) / lengths + dilution * (reacted[1:] + entering) / 2
-    spans = np.minimum(lengths, 3 * np.median(lengths))
-    weights = spans / np.maximum(0.2 * np.sqrt(np.mean((observed * spans) ** 2, axis=0)), 1e-300)
-    quantities = [parameters[name] for name in names]
-    pull = np.array([min(abs(q.nominal) / q.sd, 1e3) if q.sd and q.nominal else 0.1 for q in quantities])
-
-    def values(logarithms: np.ndarray) -> np.ndarray:
-        free = np.where(guess != 0, guess * np.exp(np.clip(logarithms, -12, 12)), logarithms)
-        return np.clip(free, [q.min for q in quantities], [q.max for q in quantities])
-
-    def residuals(logarithms: np.ndarray) -> np.ndarray:
-        misfit = np.nan_to_num((model(values(logarithms))[0] - observed) * weights, nan=1e6, posinf=1e6, neginf=-1e6)
-        return np.concatenate([np.arcsinh(misfit).ravel(), pull * logarithms])
-
-    with np.errstate(all="ignore"):
-        fit = least_squares(
-            residuals, np.zeros(len(names)), method="lm", ftol=1e-3, x_scale=1.0, max_nfev=60 * len(names)
+def _on_samples(trajectory: Trajectory) -> Trajectory | None:
+    nlp, process, samples = trajectory.nlp, trajectory.nlp.process, trajectory.nlp.horizon.samples
+    tracks = {}
+    for sensor in sensors(process):
+        t, values = samples.merged(sensor.channel)[:2]
+        if sensor.component in process.species and len(t) > 2:
+            point = (
+                t[:, None],
+                trajectory.start.state,
+                trajectory.start.constants,
+                nlp.horizon.schedule.signals_at(t)[0],
+            )
+            offset, gain = calibration_of(process, sensor)(len(t), *point)[0].T
+            if gain.all():
+                tracks[process.states.index(sensor.component)] = t, (values - offset) / gain
+    if not tracks:
+        return None
+    times = np.unique(np.concatenate([t for t, _ in tracks.values()]))
+    edges = mesh.from_points(np.concatenate([nlp.edges, times[:: mesh.thin(len(times), DATA_ELEMENTS)]]))
+    moved = remeshed(trajectory, edges)
+    nodes = moved.nodes.copy()
+    for i, (t, values) in tracks.items():
+        nodes[:, :, i] = np.maximum(
+            np.interp(mesh.times_at(edges, POINTS), t, values), process.quantities[process.states[i]].min
         )
-    return dict(zip(names, values(fit.x).tolist(), strict=True))
+    return replace(moved, nodes=nodes, scale=sizes(nodes, moved.scale))
 
 
-def half_recalled(minimum: Problem) -> list[np.ndarray]:
+def half_recalled(minimum: Iterate) -> list[np.ndarray]:
     """A poor minimum often switches a reaction off. So try it with what has shrunk far put back at the guess."""
-    shrunk = np.abs(minimum.values) < np.abs(minimum.guess) / 5
-    return [np.where(shrunk, minimum.guess, minimum.values)] if shrunk.any() else []
+    shrunk = np.abs(minimum.values) < SWITCHED_OFF * np.abs(minimum.unknowns.guess)
+    return [np.where(shrunk, minimum.unknowns.guess, minimum.values)] if shrunk.any() else []
 
 
-def scattered(problem: Problem, centres: list[np.ndarray], count: int) -> list[np.ndarray]:
-    """A seeded Latin hypercube: within 2.5 sd of a prior, and otherwise up to 10 and 100 times either way."""
-    random, size = np.random.default_rng(count), len(problem.values)
-    unit = (random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T + random.random((count, size))) / count
-    sds = np.array([(quantity.sd or np.inf) if quantity.estimated else 0.0 for quantity in problem.quantities])
+def scattered(unknowns: Unknowns, centres: list[np.ndarray], count: int) -> list[np.ndarray]:
+    """A seeded Latin hypercube: within reach of a prior, and otherwise up to 10 and 100 times either way."""
+    from scipy.stats.qmc import LatinHypercube  # slow to import, and a good fit never needs it
+
+    sds = np.array([(quantity.sd or np.inf) if quantity.estimated else 0.0 for quantity in unknowns.quantities])
     points = []
-    for k, row in enumerate(2 * unit - 1):
+    for k, row in enumerate(2 * LatinHypercube(len(sds), seed=count).random(count) - 1):
         centre = centres[k % len(centres)]
-        reach = np.minimum(2.5 * sds / problem.typical, np.log(10.0 if k % 4 < 2 else 100.0))
-        point = np.where(centre != 0, centre * np.exp(row * reach), np.sinh(row * reach) * problem.typical)
-        points.append(np.clip(point, problem.lower, problem.upper))
+        reach = np.minimum(PRIOR_REACH * sds / unknowns.typical, np.log(10.0 if k % 4 < 2 else 100.0))
+        point = np.where(centre != 0, centre * np.exp(row * reach), np.sinh(row * reach) * unknowns.typical)
+        points.append(np.clip(point, unknowns.lower, unknowns.upper))
     return points
 
 
-def rough_cost(problem: Problem, values: np.ndarray) -> float:
-    """The cost from a loose integration to some of the samples, with no drift: enough to rank starts.
-
-    Raises SolveError where there is none.
-    """
-    problem.place(values)
-    cost = problem.start_cost + sum(map(_rough_misfit, problem.trajectories))
-    if not np.isfinite(cost):
-        raise SolveError("a measurement's expression has no finite value on the trajectory")
+def rough_cost(iterate: Iterate) -> float:
+    """The cost from a loose integration to some of the samples. Raises SolveError where there is none."""
+    cost = iterate.start_cost
+    for trajectory in iterate.trajectories:
+        channel = trajectory.nlp.horizon.samples.channel
+        strides = np.array([mesh.thin(int(count), RANKING_SAMPLES) for count in np.bincount(channel)], dtype=int)[
+            channel
+        ]
+        kept = np.random.default_rng(0).random(len(strides)) * strides < 1
+        with np.errstate(over="ignore"):
+            squares = strides[kept] @ exact_residuals(trajectory, RANKING_TOLERANCE, kept) ** 2
+        cost += trajectory.nlp.process.trust(trajectory.start.constants) ** 2 * float(squares) / 2
     return cost
-
-
-def _rough_misfit(trajectory: Trajectory) -> float:
-    horizon = trajectory.horizon
-    counts = np.bincount(horizon.samples.channel)
-    strides = np.array([mesh.thin(int(count), 64) for count in counts], dtype=int)[horizon.samples.channel]
-    kept = np.random.default_rng(0).random(len(strides)) * strides < 1
-    samples, constants = horizon.samples[kept], trajectory.constants
-    times = np.append(samples.t, horizon.end)
-    scale = np.where(trajectory.initial != 0, np.abs(trajectory.initial), trajectory.scale) * trajectory.process.floors
-    states = trajectory.integrator.run(
-        trajectory.initial, constants, horizon.schedule, horizon.start, times, scale, 1e-4
-    )
-    readings = trajectory.readings_at(times, states)
-    with np.errstate(all="ignore"):
-        residuals = (readings[np.arange(len(samples)), samples.channel] - samples.values) / samples.sd
-        return trajectory.process.trust(constants) ** 2 * float(strides[kept] @ residuals**2) / 2

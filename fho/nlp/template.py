@@ -1,128 +1,175 @@
 """A statement compiled once, whatever the mesh: one element, and the head that turns unknowns into a start."""
 
+from collections.abc import Mapping
 from functools import cached_property, lru_cache
+from typing import Any
 
 import casadi as ca
 import numpy as np
 import pyomo.core as pyo
 
-from fho.nlp.ipopt import Block
+from fho.nlp.blocks import Block
+from fho.nlp.components import bounds_of, head_cost, sort_components
 from fho.nlp.radau import DEGREE
-from fho.nlp.statement import ELEMENT_DATA, Settings, Statement
+from fho.nlp.statement import ELEMENT_DATA, Statement
 from fho.nlp.translate import Translator
 from fho.process.symbolic import Batch, column
 
 
 class Template:
     """An element's variables are z (the entering state, then the constants), the drift's steps w, and the state x at
-    each collocation point. The derivative variables and the state at τ = 0 are substituted away.
+    each collocation point. The derivative variables and the state at τ = 0 are substituted away. The head's variables
+    are the unknowns, the species that start steady, and the initial state.
 
-    The blocks are IPOPT's. Their variables are scaled, and the scales follow the Params in their data. The batches
-    serve `Condensed`. They take unscaled values, and give slopes in scaled steps (z, 1, w, x), whose constant 1 makes
-    affine maps and quadratics into matrices.
+    The blocks are IPOPT's. The batches serve `Condensed`: they give slopes in scaled steps (z, 1, w, x), whose
+    constant 1 makes affine maps and quadratics into matrices.
     """
 
     def __init__(self, statement: Statement) -> None:
         process = statement.process
         self.nx, self.nz = len(process.states), len(process.states) + len(process.constants)
-        self.nw, self.na = DEGREE * len(process.drifting), len(statement.unknowns)
+        self.nw, self.na, self.ns = DEGREE * len(process.drifting), len(statement.unknowns), len(statement.steady)
         self.constants = np.array([statement.unknowns.index(name) for name in process.constants], dtype=int)
-        model = statement.build(1)
-        self._element(model, process.constants)
-        self._head(model)
+        m = statement.build(1)
+        components = sort_components(statement, m)
+        self.unknown_bounds = np.array([bounds_of(x) for x in m.unknown.values()]).reshape(-1, 2).T
+        self.path_bounds = np.array([bounds_of(m.x[0, name, 1]) for name in m.states]).T
+        self.bounded = bool(np.isfinite(self.path_bounds).any())
+        self.constrained = bool(components.head or components.element)
+        params = [x for x in m.component_objects(pyo.Param) if x.mutable and x.name not in ELEMENT_DATA]
+        self._defaults = {x.name: np.array([pyo.value(entry) for entry in x.values()], dtype=float) for x in params}
+        settings = [entry for param in params for entry in param.values()]
+        self._element(m, process.constants, components.element, settings)
+        self._head(m, components.head, components.cost, settings)
         point, arguments = process.symbolic()
-        self.measured = Batch(arguments, [process.measured(point)])
+        self.compared = Batch(arguments, [process.compared(point)])
 
-    def _element(self, m: pyo.ConcreteModel, constants: tuple[str, ...]) -> None:
-        walk = Translator()
-        data = walk.symbols("data", (entry for name in ELEMENT_DATA for entry in m.component(name).values()))
+    def _element(
+        self, m: pyo.ConcreteModel, constants: tuple[str, ...], further: list[Any], settings: list[Any]
+    ) -> None:
+        walk, other = Translator(), Translator()
+        stated = [entry for name in ELEMENT_DATA for entry in m.component(name).values()]
         inside = [(name, tau) for tau in m.points for name in m.states]
-        members = [*m.initial.values(), *(m.unknown[name] for name in constants), *m.walk.values()]
-        members += [m.x[0, name, tau] for name, tau in inside]
-        v, scale = ca.SX.sym("v", len(members)), ca.SX.sym("scale", self.nz)
-        state_scale = ca.repmat(scale[: self.nx, 0], DEGREE, 1)
-        scales = ca.vertcat(scale, ca.SX.ones(self.nw), state_scale)
-        walk.bind(members, (v * scales).elements())
+        members = [*(m.unknown[name] for name in constants), *m.walk.values(), *(m.x[0, x, tau] for x, tau in inside)]
+        data, v = walk.symbols("data", stated), walk.symbols("v", [*m.initial.values(), *members])
         for name in m.states:
             walk.eliminate(m.x[0, name, 0], m.continuity[0, name])
         for name, tau in inside:
             walk.eliminate(m.dx[0, name, tau], m.dx_disc_eq[0, name, tau])
-        defects = column(walk(m.balance[0, name, tau].body) for name, tau in inside) / state_scale
-        opening = column(walk(m.x[0, name, 0]) for name in m.states) / scale[: self.nx, 0]
+        defects = column(walk(m.balance[0, name, tau].body) for name, tau in inside)
+        self._opening = column(walk(m.x[0, name, 0]) for name in m.states)
+
+        # To `walk`, the initial state stands for whatever enters the element. A further constraint means the real one.
+        shared = [*stated, *members, *(m.x[0, name, 0] for name in m.states), *(m.dx[0, x, tau] for x, tau in inside)]
+        other.bind(shared, map(walk, shared))
+        packed, (rows, names, equality) = other.symbols("settings", settings), _rows(further, other)
+        self._reads_settings = ca.depends_on(rows, packed)
+        data = ca.vertcat(data, packed) if self._reads_settings else data
 
         # A residual reads every node, but a reading only one. Taken in two stages, the slopes need far fewer sweeps.
-        readings = column(map(walk, m.reading.values()))
-        read = walk.symbols("read", m.reading.values())
+        # A reading that no sample uses may have no value, as 0/0 at t = 0 has none, so it is taken as 0.
+        readings, read = column(map(walk, m.reading.values())), walk.symbols("read", m.reading.values())
         outer = column(map(walk, [*m.residual.values(), *m.walk.values()]))
-        chained = ca.jacobian(outer, v) + ca.jacobian(outer, read) @ ca.jacobian(readings, v)
-        cost = ca.SX(walk(m.samples) + walk(m.wandering))
-        residuals, slopes, cost = ca.substitute([outer, chained, cost], [read], [readings])
+        usage = ca.jacobian(outer, read)
+        used, inner = ca.densify(ca.sum1(ca.fabs(usage)).T) > 0, ca.jacobian(readings, v)
+        inner = ca.SX(inner.sparsity(), ca.if_else(used[inner.sparsity().row(), 0], ca.vec(inner.nz[:]), 0))
+        chained = ca.jacobian(outer, v) + usage @ inner
+        residuals, slopes = ca.substitute([outer, chained], [read], [ca.if_else(used, readings, 0)])
 
         # The Hessian is slopesᵀ slopes, plus a curvature that couples no two nodes.
-        weights, multipliers = ca.SX.sym("weights", residuals.numel()), ca.SX.sym("multipliers", defects.numel())
-        bent = ca.hessian(ca.dot(weights, residuals) + ca.dot(multipliers, defects), v)[0]
+        constraints = ca.vertcat(defects, rows)
+        weights, duals = ca.SX.sym("weights", residuals.numel()), ca.SX.sym("duals", constraints.numel())
+        misfit = ca.hessian(ca.dot(weights, residuals), v)[0]
+        misfit = ca.SX(misfit.sparsity(), ca.if_else(ca.fabs(misfit.nz[:]) < np.inf, misfit.nz[:], 0))
+        bent = ca.hessian(ca.dot(duals, constraints), v)[0]
+        self._residuals, self._slopes, self._duals = residuals, slopes, duals
+        self._curvature = ca.substitute(misfit, weights, residuals), bent
 
-        def curvature(weight: ca.SX | float, duals: ca.SX) -> ca.SX:
-            return ca.substitute([bent], [weights, multipliers], [weight * residuals, duals])[0]
+        def hessian(weight: ca.SX) -> ca.SX:
+            return weight * (slopes.T @ slopes + self._curvature[0]) + bent
 
-        def hessian(weight: ca.SX, duals: ca.SX) -> ca.SX:
-            return weight * (slopes.T @ slopes) + curvature(weight, duals)
+        cost, gradient = ca.sumsqr(residuals) / 2, slopes.T @ residuals
+        self.element = Block(v, data, cost, gradient, constraints, duals, hessian, defects.numel(), names, equality)
 
-        self.element = Block(v, ca.vertcat(data, scale), cost, defects, hessian)
-        nz, free, jacobian = self.nz, self.nz + self.nw, self.element.jacobian
-        corrected, bordered = ca.SX.sym("corrected"), _with_column(curvature(1.0, multipliers * state_scale), nz)
+    def _condensing(self, exact: bool) -> Batch:
+        v, nx, nz, free = self.element.variables, self.nx, self.nz, self.nz + self.nw
+        scale, corrected = ca.SX.sym("scale", nz), ca.SX.sym("corrected")
+        state_scale, inner = ca.repmat(scale[:nx, 0], DEGREE, 1), DEGREE * nx
+        columns, rows = ca.diag(ca.vertcat(scale, ca.SX.ones(self.nw), state_scale)), ca.diag(1 / state_scale)
+        jacobian = rows @ self.element.jacobian[:inner, :] @ columns
         results = [
             jacobian[:, free:],
-            -_with_column(jacobian[:, :free], nz, corrected * defects),
-            _with_column(slopes, nz, residuals),
-            _with_column(ca.jacobian(opening, v)[:, :free], nz),
-            _with_column(bordered.T, nz),
+            -_with_column(jacobian[:, :free], nz, corrected * rows @ self.element.constraints[:inner]),
+            _with_column(self._slopes @ columns, nz, self._residuals),
+            _with_column((rows[:nx, :nx] @ ca.jacobian(self._opening, v) @ columns)[:, :free], nz),
         ]
-        raw = ca.SX.sym("raw", v.numel())
-        self._slopes = ca.substitute(results, [v], [raw / scales])
-        values = ca.vertsplit(raw, [0, self.nx, nz, free, v.numel()])
-        self._arguments = [*values, data, scale, corrected, multipliers]
+        arguments = [v, self.element.data, scale, corrected]
+        if exact:
+            results.append(_with_column(_with_column(columns @ sum(self._curvature) @ columns, nz).T, nz))
+        return Batch([*arguments, self._duals] if exact else arguments, results)
 
     @cached_property
     def first_order(self) -> Batch:
         """The defects' Jacobian in x, minus that in (z, 1, w), and those of the residuals and of the state at τ = 0."""
-        return Batch(self._arguments[:-1], self._slopes[:-1])
+        return self._condensing(exact=False)
 
     @cached_property
     def second_order(self) -> Batch:
         """The same, and what the Lagrangian's Hessian has beyond Gauss–Newton's."""
-        return Batch(self._arguments, self._slopes)
+        return self._condensing(exact=True)
 
-    def _head(self, m: pyo.ConcreteModel) -> None:
+    def _head(self, m: pyo.ConcreteModel, further: list[Any], objective: Any, settings: list[Any]) -> None:
         walk = Translator()
-        self._settings = [param.name for param in m.component_objects(pyo.Param) if param.name not in ELEMENT_DATA]
-        data = walk.symbols("data", (entry for name in self._settings for entry in m.component(name).values()))
-        raw = walk.symbols("raw", m.unknown.values())
-        initial, cost = column(map(walk, m.initial.values())), ca.SX(walk(m.start_cost))
-        self.start = Batch([raw, data], [initial.elements(), [cost]])
+        data, x = walk.symbols("data", settings), ca.SX.sym("x", self.nx)
+        free = walk.symbols("free", [*m.unknown.values(), *m.rest.values()])
+        initial = ca.densify(column(map(walk, m.initial.values())))
+        unrest, (rows, names, equality) = (
+            column(walk(x.body - x.upper) for x in m.at_rest.values()),
+            _rows(further, walk),
+        )
+        cost, v, constraints = head_cost(m, objective, walk), ca.vertcat(free, x), ca.vertcat(x - initial, unrest, rows)
+        duals, (curvature, gradient) = ca.SX.sym("duals", constraints.numel()), ca.hessian(cost, v)
+        bent, size = ca.hessian(ca.dot(duals, constraints), v)[0], free.numel()
+        self.head = Block(
+            v,
+            data,
+            cost,
+            gradient,
+            constraints,
+            duals,
+            lambda w: w * curvature + bent,
+            self.nx + self.ns,
+            names,
+            equality,
+        )
+        self.start = Batch([free, data], [initial.elements(), [cost], ca.jacobian(initial, free)])
+        self.unrest = Batch([free, data], [unrest.elements(), ca.jacobian(unrest, free)])
+        self.head_slopes = Batch([free, data, duals], [gradient[:size, 0], curvature[:size, :size], bent[:size, :size]])
 
-        u, x = ca.SX.sym("u", self.na), ca.SX.sym("x", self.nx)
-        u_scale, x_scale = ca.SX.sym("u_scale", self.na), ca.SX.sym("x_scale", self.nx)
-        initial, cost = ca.substitute([initial / x_scale, cost], [raw], [u * u_scale])
-        v = ca.vertcat(u, x)
+    def pack(self, settings: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The head's data. A Param that has no setting keeps the value that the statement gave it."""
+        return np.concatenate([np.ravel(settings.get(name, value)) for name, value in self._defaults.items()])
 
-        def hessian(weight: ca.SX | float, duals: ca.SX) -> ca.SX:
-            return ca.hessian(weight * cost - ca.dot(duals, initial), v)[0]
+    def pack_elements(self, data: Mapping[str, np.ndarray], packed: np.ndarray) -> np.ndarray:
+        """The elements' data, a row each."""
+        count = len(data["start"])
+        columns = [data[name].reshape(count, -1) for name in ELEMENT_DATA]
+        return np.concatenate([*columns, np.tile(packed, (count, 1))] if self._reads_settings else columns, axis=1)
 
-        self.head = Block(v, ca.vertcat(data, u_scale, x_scale), cost, x - initial, hessian)
-        kept = ca.SX.eye(self.na + 1)[[*self.constants.tolist(), self.na], :]
-        entry = ca.vertcat(_with_column(ca.jacobian(initial, u), self.na), kept)
-        multipliers, gradient = ca.SX.sym("multipliers", self.nx), self.head.gradient[: self.na, 0]
-        forms = [
-            ca.blockcat(hessian(1.0, duals)[: self.na, : self.na], gradient, gradient.T, 0)
-            for duals in (ca.SX.zeros(self.nx), multipliers * x_scale)
-        ]
-        # From (unknowns, 1) to the first (z, 1), and the start cost's quadratic without and with the multipliers.
-        results = ca.substitute([entry, *forms], [u], [raw / u_scale])
-        self.head_slopes = Batch([raw, data, u_scale, x_scale, multipliers], results)
 
-    def pack(self, settings: Settings) -> np.ndarray:
-        return np.concatenate([np.ravel(settings[name]) for name in self._settings])
+def _rows(constraints: list[Any], walk: Translator) -> tuple[ca.SX, list[str], list[bool]]:
+    """Each side of each constraint as a row that must be at most 0, with its name and whether it must be just 0."""
+    rows, names, equality = [], [], []
+    for constraint in constraints:
+        lower, body, upper = constraint.to_bounded_expression()
+        family, index = constraint.parent_component().name, constraint.index()
+        stated = {"restriction": index, "path_constraint": index and np.atleast_1d(index)[-2:][0]}
+        for sign, bound in ((1, upper), (-1, None if constraint.equality else lower)):
+            if bound is not None:
+                rows.append(sign * (walk(body) - walk(bound)))
+                names.append(f"constraints.{stated[family]}" if family in stated else family)
+                equality.append(constraint.equality)
+    return column(rows), names, equality
 
 
 def _with_column(matrix: ca.SX, place: int, entries: ca.SX | None = None) -> ca.SX:

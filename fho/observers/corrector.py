@@ -112,7 +112,7 @@ class Corrector(Recursion[State]):
 
     @abstractmethod
     def correct(self, state: State, samples: Samples, evidence: Evidence) -> State:
-        """By at most one sample for each measurement."""
+        """By the samples at the state's time, among which there may be replicates."""
 
     @abstractmethod
     def warnings(self, history: list[State]) -> list[str]: ...
@@ -127,8 +127,7 @@ class Corrector(Recursion[State]):
     def _taking(self, state: State, samples: Samples, evidence: Evidence) -> State:
         if not len(samples):
             return state
-        samples = _averaged(samples)
-        return self.correct(replace(state, misfit=state.misfit.seeing(state.t, samples)), samples, evidence)
+        return self.correct(replace(state, misfit=state.misfit.seeing(state.t, averaged(samples))), samples, evidence)
 
     def tangent(self, belief: Belief, evidence: Evidence) -> Tangent:
         signals = evidence.schedule.signals_at(np.array([belief.t]))[0]
@@ -166,7 +165,7 @@ class Corrector(Recursion[State]):
         return Fit(converged=converged, warnings=tuple(warnings), unknowns=unknowns, belief=belief)
 
 
-def _averaged(samples: Samples) -> Samples:
+def averaged(samples: Samples) -> Samples:
     """Replicates as one sample."""
     channel, group, count = np.unique(samples.channel, return_inverse=True, return_counts=True)
     if len(channel) == len(samples):
@@ -175,4 +174,5 @@ def _averaged(samples: Samples) -> Samples:
     weights = np.where(exact, samples.sd == 0, 1 / np.where(exact, 1.0, samples.sd) ** 2)
     weights /= np.bincount(group, weights)[group]
     noise, sd = (np.sqrt(np.bincount(group, (weights * part) ** 2)) for part in (samples.noise, samples.sd))
-    return Samples(samples.t[: len(count)], channel, np.bincount(group, weights * samples.values), noise, sd)
+    values, widening = (np.bincount(group, weights * part) for part in (samples.values, samples.widening))
+    return Samples(samples.t[: len(count)], channel, values, noise, sd, np.zeros(len(count)), widening)

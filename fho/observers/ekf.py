@@ -5,6 +5,9 @@ measurements at the estimate, Q the squares of `drift` and R the variances of th
 
     between samples:  dx̂/dt = f(x̂),    dP/dt = A P + P Aᵀ + Q
     at a sample:      G = P Cᵀ (C P Cᵀ + R)⁻¹,    x̂ ← x̂ + G (y − ŷ),    P ← (I − G C) P (I − G C)ᵀ + G R Gᵀ
+
+`relative_sd` is a share of the true value, whose mean square is ŷ² + C P Cᵀ. A lognormal sample is linearised where the
+correction ends.
 """
 
 from dataclasses import dataclass, replace
@@ -13,18 +16,22 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
-from fho.errors import InputError, suggest
-from fho.observers.corrector import Corrected, Corrector, Misfit
+from fho.errors import InputError, SolveError, suggest
+from fho.observers.corrector import Corrected, Corrector, Misfit, averaged
 from fho.observers.estimator import Fit, Row
+from fho.observers.features import FEATURES
+from fho.process.correlations import correlation_matrix
 from fho.process.formulation import Formulation
+from fho.process.priors import guessed_start
 from fho.process.schema import Number, Table
 from fho.process.uncertainty import Belief, WithCovariance
 from fho.runs.evidence import Evidence
 from fho.runs.robust import HUBER
-from fho.runs.samples import Samples
+from fho.runs.samples import Samples, noise_at
 
 EXACT = 1e-3  # the sd taken for a sample with none, relative to the largest reading: with R = 0, P would collapse
 OVERCONFIDENT = 4.0  # the mean square of the standardised innovations, which is 1 for a right model
+LOGNORMAL_STEPS = 6  # Gauss–Newton steps on one number, from a start that is within the noise
 ONE_SIDED = 4.0  # their sum over the root of their number, which has an sd of 1
 
 
@@ -37,18 +44,23 @@ class Start(Table):
 class Filtered(Corrected):
     surprise: np.ndarray  # Σ innovation² / its variance, for each measurement
     lean: np.ndarray  # Σ innovation / its sd
+    log_likelihood: float = 0.0
 
 
 class Ekf(Corrector[Filtered]):
     Options: ClassVar[type[Table]] = Start
+    honours = frozenset(FEATURES) - {"constraints"}
 
     def __init__(self, formulation: Formulation, name: str) -> None:
         super().__init__(formulation, name)
         self._spread = WithCovariance(self.process)
         self._covariance = self._correlation() * np.outer(self.doubts, self.doubts)
+        self._lognormal = np.array([measurement.lognormal for measurement in formulation.measurements.values()])
+        self._relative = np.array([m.relative_sd for m in self.formulation.measurements.values()])
 
     def _correlation(self) -> np.ndarray:
-        matrix, place, unknowns = np.eye(len(self.names)), f"methods.{self.name}.correlation", self.process.unknowns
+        matrix, place = correlation_matrix(self.formulation, self.names), f"methods.{self.name}.correlation"
+        unknowns = self.process.unknowns
         for first, others in self.options.correlation.items():
             for second, value in others.items():
                 for name in sorted({first, second} - set(unknowns)):
@@ -68,6 +80,14 @@ class Ekf(Corrector[Filtered]):
             Belief(0.0, state, constants, self._covariance), state, Misfit.fresh(count), *np.zeros((2, count))
         )
 
+    def start(self, samples: Samples, evidence: Evidence) -> Filtered:
+        try:
+            state, constants, slopes = guessed_start(self.process, evidence.schedule)
+        except SolveError as error:
+            raise InputError(f"{self.name} starts at the guesses, and there {error}.") from None
+        belief = Belief(0.0, state, constants, slopes @ self._covariance @ slopes.T)
+        return self._taking(replace(self.initial(), belief=belief, predicted=state), samples, evidence)
+
     def predict(self, belief: Belief, t: float, evidence: Evidence) -> Belief:
         states, covariances = self._spread.run(belief, self.process.drift**2, evidence.schedule, np.array([t]))
         return Belief(t, states[0], belief.constants, covariances[0])
@@ -77,28 +97,39 @@ class Ekf(Corrector[Filtered]):
         assert belief.covariance is not None
         prior = np.concatenate([belief.state, belief.constants])
         x, covariance, surprise, lean = prior, belief.covariance, state.surprise.copy(), state.lean.copy()
-        output = tangent.output[samples.channel]
-        variances = np.where(samples.sd > 0, samples.sd, EXACT * state.misfit.largest[samples.channel]) ** 2
-        expected = np.sqrt(np.maximum(((output @ covariance) * output).sum(axis=1), 0.0) + variances)
-        # A correlation time widens the weight of a sample, and not the scatter that is to be expected of it.
-        scatter = np.where(samples.sd > 0, samples.noise**2, variances)
-        misses = samples.values - tangent.readings[samples.channel]
+        output, predicted = tangent.output[samples.channel], tangent.readings[samples.channel]
+        noises, likelihood = noise_at(self.formulation, samples, predicted), state.log_likelihood
         # One sample at a time, about the same point: the same result as all at once, with no matrix to invert.
-        for k, (c, miss, r) in enumerate(zip(output, misses, variances, strict=True)):
-            innovation, spread = miss - c @ (x - prior), max(c @ covariance @ c, 0.0)
+        for k, (c, channel, y) in enumerate(zip(output, samples.channel, samples.values, strict=True)):
+            mean, spread, stretch = predicted[k] + c @ (x - prior), max(c @ covariance @ c, 0.0), 1.0
+            scatter = noises[k] ** 2 + self._relative[channel] ** 2 * spread
+            if self._lognormal[channel] and scatter and np.isfinite(mean):
+                level = _level(y, mean, spread, scatter * samples.widening[k] ** 2)
+                y, scatter, stretch = level * (1 + np.log(y / level)), scatter * level**2, level / y
+            # A correlation time widens the weight of a sample, and not the scatter that is to be expected of it.
+            scatter = scatter or (EXACT * state.misfit.largest[channel]) ** 2
+            innovation, r = y - mean, scatter * samples.widening[k] ** 2
             if not (spread + r > 0 and np.isfinite(innovation)):
                 continue
-            surprise[samples.channel[k]] += innovation**2 / (spread + scatter[k])
-            lean[samples.channel[k]] += innovation / np.sqrt(spread + r)
+            surprise[channel] += innovation**2 / (spread + scatter)
+            lean[channel] += innovation / np.sqrt(spread + r)
+            if r:
+                likelihood -= (innovation**2 / (spread + r) + np.log1p(spread / r)) / 2
+                likelihood -= np.log(2 * np.pi * scatter / stretch**2) / 2 / samples.widening[k] ** 2
             if self.formulation.estimator.loss == "huber":
                 r = (spread + r) * max(1.0, abs(innovation) / np.sqrt(spread + r) / HUBER) - spread
             gain = covariance @ c / (spread + r)
             kept = np.eye(len(x)) - np.outer(gain, c)
             x, covariance = x + gain * innovation, kept @ covariance @ kept.T + r * np.outer(gain, gain)
-        x, n = self._feasible(prior, x, covariance), len(belief.state)
+        x, n, judged = self._feasible(prior, x, covariance), len(belief.state), averaged(samples)
+        output, sds = (
+            tangent.output[judged.channel],
+            np.where(judged.sd > 0, judged.sd, EXACT * state.misfit.largest[judged.channel]),
+        )
+        expected = np.sqrt(np.maximum(((output @ belief.covariance) * output).sum(axis=1), 0.0) + sds**2)
         belief = Belief(belief.t, x[:n], x[n:], covariance)
-        misfit = state.misfit.judging(samples, tangent.readings, self.tangent(belief, evidence).readings, expected)
-        return Filtered(belief, state.predicted, misfit, surprise, lean)
+        misfit = state.misfit.judging(judged, tangent.readings, self.tangent(belief, evidence).readings, expected)
+        return Filtered(belief, state.predicted, misfit, surprise, lean, likelihood)
 
     def _feasible(self, prior: np.ndarray, x: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """The likeliest point within the bounds. What is correlated with a bounded state moves with it."""
@@ -124,7 +155,12 @@ class Ekf(Corrector[Filtered]):
 
     def conclusions(self, history: list[Filtered], state: Filtered) -> Fit:
         fit = super().conclusions(history, state)
-        return replace(fit, unknowns=fit.unknowns | self.parameters(state.belief))
+        first, last = self.parameters(history[0].belief), self.parameters(state.belief)
+        # The summary gives a drifting parameter at t = 0, as it does a species.
+        unknowns = fit.unknowns | {name: (first if name in self.process.states else last)[name] for name in last}
+        unknowns = {name: entry for name, entry in unknowns.items() if name in self.formulation.quantities}
+        belief = fit.belief and replace(fit.belief, process=self.process)
+        return replace(fit, unknowns=unknowns, belief=belief, log_likelihood=history[-1].log_likelihood)
 
     def warnings(self, history: list[Filtered]) -> list[str]:
         last, warnings = history[-1], []
@@ -147,3 +183,12 @@ class Ekf(Corrector[Filtered]):
                 "doubtful parameters a drift, or use full-horizon."
             )
         return warnings
+
+
+def _level(y: float, mean: float, spread: float, variance: float) -> float:
+    """The likeliest true value, given a normal prediction and a reading whose logarithm has this variance."""
+    level = y
+    for _ in range(LOGNORMAL_STEPS):
+        corrected = mean + spread / (spread + variance * level**2) * (level * (1 + np.log(y / level)) - mean)
+        level = max(corrected, level / 10)
+    return level

@@ -10,6 +10,7 @@ import numpy as np
 from fho.process.balances import Process
 from fho.process.formulation import Formulation
 from fho.process.schema import Table
+from fho.process.sizes import without_errors
 from fho.process.uncertainty import Belief, Columns
 from fho.runs.evidence import Evidence
 
@@ -29,6 +30,10 @@ class Fit:
     unknowns: dict[str, tuple[float, float | None]] = field(default_factory=dict)  # value and sd, by name
     correlation: np.ndarray | None = None  # among the unknowns
     belief: Belief | None = None  # at the last row, where a forecast starts
+    solver: str | None = None
+    ipopt_iterations: int = 0
+    log_likelihood: float | None = None
+    errors: dict[str, float] = field(default_factory=dict)  # the sizes that were estimated, by dotted key
 
 
 class NoOptions(Table):
@@ -40,8 +45,10 @@ class Estimator(ABC):
 
     Options: ClassVar[type[Table]] = NoOptions
     continuous: ClassVar[bool] = False  # it gives a trajectory, worth drawing between the samples
+    honours: ClassVar[frozenset[str]] = frozenset()  # which of the `FEATURES`
 
     def __init__(self, formulation: Formulation, name: str) -> None:
+        formulation = formulation if "sensors" in self.honours else without_errors(formulation)
         self.formulation, self.name = formulation, name
         self.process = Process(formulation)
         self.options: Any = self.Options.read(formulation.methods.get(name, {}), f"methods.{name}")

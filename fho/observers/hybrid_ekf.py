@@ -17,12 +17,14 @@ class _Options(Confidence, Start):
 
 class _Tuned(Ekf):
     Options = _Options
+    honours = frozenset()
 
 
 class HybridEkf(Blend):
     Options = _Options
     Model = _Tuned
     with_sd = True
+    honours = frozenset({"lognormal", "correlations"})
 
     def default_sigma(self, model: Filtered) -> np.ndarray:
         """Three times the sd that the filter expects of the innovation."""

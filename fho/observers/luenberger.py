@@ -15,7 +15,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import expm, schur
 
-from fho.observers.corrector import Corrected, Corrector, Misfit, Tangent
+from fho.observers.corrector import Corrected, Corrector, Misfit, Tangent, averaged
 from fho.observers.poles import place
 from fho.process.integration import integrator_of, sizes
 from fho.process.schema import Positive, Table
@@ -56,6 +56,7 @@ class Luenberger(Corrector[Placed]):
         return Belief(t, integrator_of(self.process).run(*arguments, 1e-8)[0], belief.constants)
 
     def correct(self, state: Placed, samples: Samples, evidence: Evidence) -> Placed:
+        samples = averaged(samples)
         belief, tangent, n = state.belief, self.tangent(state.belief, evidence), len(state.scale)
         scale = np.maximum(state.scale, np.abs(belief.state[:n]))
         state = replace(state, scale=scale, pace=max(state.pace, _pace(tangent.system[:n, :n])))

@@ -1,40 +1,54 @@
 """The mass balances dξ/dt = K φ(ξ) − D ξ + u, written once for NumPy, CasADi and Pyomo values."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fho.errors import InputError
+from fho.errors import InputError, SolveError
 from fho.process.dynamics import Dynamics, Point
-from fho.process.expressions import Expression
+from fho.process.expressions import NUMPY, Expression
 from fho.process.formulation import Formulation
-from fho.process.names import derived, rate_of
+from fho.process.names import derived, needs, rate_of, sensor_states
+from fho.process.quantities import Quantity
+from fho.process.schedule import make_schedule
+from fho.process.steady import steady_state
+
+UNKNOWN_START = 1000.0  # the prior of a lagging sensor's start, in sds of its noise: its first reading decides
 
 
 class Process(Dynamics):
     """A formulation's equations.
 
-    The state is the species, the volume and the drifting parameters. The constants are the other estimated
-    parameters; known ones are part of the equations. The signals are the inputs and an on/off switch for each flow.
+    The state is the species, the volume, the drifting parameters, and last the sensors' lags and biases. The constants
+    are the other estimated parameters; known ones are part of the equations. The signals are the inputs and an on/off
+    switch for each flow.
     """
 
     def __init__(self, formulation: Formulation) -> None:
         self.formulation = f = formulation
-        self.quantities = f.quantities
+        self.sensor_states = sensor_states(f)
+        self.biases = tuple(name for name, (_, key) in self.sensor_states.items() if key == "bias")
+        self.steady = tuple(name for name, species in f.species.items() if species.steady)
+        self.formulas = {name: species.formula for name, species in f.species.items() if species.formula}
         self.species = tuple(f.species)
         self.amounts = tuple(name for name, amount in f.species.items() if amount.min >= 0)
         self.flows = tuple(name for name, feed in f.feeds.items() if feed.flow is not None)
         self.boluses = tuple(name for name, feed in f.feeds.items() if feed.bolus is not None)
-        self.states = tuple(name for name, q in self.quantities.items() if name not in f.parameters or q.drift)
+        self.states = tuple(name for name, q in f.quantities.items() if name not in f.parameters or q.drift)
+        self.states += tuple(self.sensor_states)
         self.constants = tuple(name for name, q in f.parameters.items() if q.estimated and not q.drift)
         self.known = {name: q.nominal for name, q in f.parameters.items() if not q.estimated and not q.drift}
         self.signals = (*f.inputs, *(f"{name} is on" for name in self.flows))
         self.events = (*(["withdrawn"] if f.reactor.withdrawn else []), *(f"bolus of {name}" for name in self.boluses))
         self.events += ("overflow",) * isinstance(f.reactor.overflow, str)
-        self.drifting = tuple(i for i, name in enumerate(self.states) if self.quantities[name].drift)
-        self.drift = np.array([self.quantities[self.states[i]].drift for i in self.drifting])
+        self._stated = stated = f.quantities | {name: self._sensor_state(name) for name in self.sensor_states}
+        self.drifting = tuple(i for i, name in enumerate(self.states) if stated[name].drift)
+        self.drift = np.array([stated[self.states[i]].drift for i in self.drifting])
+        self.path_bounds = {name: (q.min, q.max) for name, q in stated.items() if q.drift}
         self.volume = self.states.index("V") if f.reactor.volume else None
         self.measurements = tuple(f.measurements)
         self.derived = derived(f)
@@ -43,9 +57,65 @@ class Process(Dynamics):
                 [self.species, self.states, self.constants, self.known, self.signals, self.events, self.drifting],
                 [self.amounts, f.definitions, f.reactions, f.exchange, f.reactor.model_copy(update={"volume": None})],
                 [(feed.flow, feed.composition) for feed in f.feeds.values()],
-                {name: measurement.expression for name, measurement in f.measurements.items()},
+                {name: (m.expression, m.noise, m.lag, m.bias and m.bias.time) for name, m in f.measurements.items()},
+                [self.steady, self.formulas, self.path_bounds, f.constraints, list(f.correlations)],
             ]
         )
+
+    def _sensor_state(self, name: str) -> Quantity:
+        measurement, key = self.sensor_states[name]
+        if key == "bias" and (bias := self.formulation.measurements[measurement].bias):
+            return Quantity(guess=0.0, sd=bias.sd, drift=bias.sd * math.sqrt(2 / bias.time))
+        return Quantity(guess=0.0)
+
+    @cached_property
+    def quantities(self) -> dict[str, Quantity]:
+        """Every state and parameter. A start that follows from others has the number that their guesses give."""
+        quantities = dict(self._stated)
+        lagged = {name: measurement for name, (measurement, key) in self.sensor_states.items() if key == "lag"}
+        if not (self.formulas or self.steady or lagged):
+            return quantities
+        state, constants = (np.array([quantities[x].nominal for x in names]) for names in (self.states, self.constants))
+        signals = make_schedule(self.formulation, {}).signals_at(np.zeros(1))[0][0]
+        state = np.nan_to_num(state, nan=1.0)
+        with suppress(SolveError):  # whoever needs this start meets that error again, with the run's own inputs
+            state = self.start(state, constants, signals)
+        for name, value in zip(self.states, np.nan_to_num(state, posinf=0.0, neginf=0.0).tolist(), strict=True):
+            if name in lagged:
+                noise = self.formulation.measurements[lagged[name]].sd
+                wide = UNKNOWN_START * (abs(value) / 100 + noise) or UNKNOWN_START
+                quantities[name] = quantities[name].model_copy(update={"guess": value, "sd": wide})
+            elif name in self.formulas or name in self.steady:
+                quantities[name] = quantities[name].model_copy(update={"value": value})
+        return quantities
+
+    def start(self, state: np.ndarray, constants: np.ndarray, signals: np.ndarray) -> np.ndarray:
+        """The state at t = 0 with its formulas and steady species worked out, and each sensor caught up."""
+        with np.errstate(all="ignore"):
+            state = np.array(self.started(Point(NUMPY, 0.0, list(state), list(constants), list(signals))), dtype=float)
+            state = steady_state(self, state, constants, signals) if self.steady else state
+            at = self.balances(Point(NUMPY, 0.0, list(state), list(constants), list(signals)))
+            for name, (measurement, key) in self.sensor_states.items():
+                if key == "lag":
+                    state[self.states.index(name)] = at.value(self.formulation.measurements[measurement].expression)
+        return state
+
+    def started(self, point: Point) -> list[Any]:
+        """The point's state, with each initial value that is a formula in its place."""
+        if not self.formulas:
+            return list(point.state)
+        at = self.balances(point)
+        return [at.value(self.formulas[name]) if name in self.formulas else at.values[name] for name in self.states]
+
+    def unrest(self, point: Point) -> list[Any]:
+        """The derivatives of the species that start steady."""
+        at = self.balances(point)
+        return [at.production(name) + at.transport(name, at.values[name]) for name in self.steady]
+
+    def excess(self, point: Point) -> list[Any]:
+        """For each constraint, the side that must be smaller less the other."""
+        at = self.balances(point)
+        return [at.value(smaller) - at.value(larger) for smaller, larger in self.formulation.constraints.values()]
 
     @property
     def unknowns(self) -> tuple[str, ...]:
@@ -57,11 +127,7 @@ class Process(Dynamics):
 
     def needs(self, *expressions: Expression | None) -> set[str]:
         """Every name that these read, directly or through definitions, gases and rates."""
-        names = {name for expression in expressions if expression for name in expression.names}
-        for name in reversed(self.derived):
-            if name in names:
-                names |= self.derived[name]
-        return names
+        return needs(self.derived, (name for expression in expressions if expression for name in expression.names))
 
     @cached_property
     def floors(self) -> np.ndarray:
@@ -70,6 +136,7 @@ class Process(Dynamics):
         read = [measurement.expression for measurement in f.measurements.values()]
         read += [f.definitions[name] for name in self.needs(*read) & f.definitions.keys()]
         logged = self.needs(*(expression for expression in read if "log(" in expression.text.replace(" ", "")))
+        logged |= self.needs(*(m.expression for m in f.measurements.values() if m.lognormal))
         return np.array([1e-20 if name in logged else 1.0 for name in self.states])
 
     @cached_property
@@ -96,7 +163,12 @@ class Process(Dynamics):
     def measured(self, point: Point) -> list[Any]:
         """What each measurement would read."""
         at = self.balances(point)
-        return [at.value(measurement.expression) for measurement in self.formulation.measurements.values()]
+        return [at.reading(name) for name in self.measurements]
+
+    def compared(self, point: Point) -> list[Any]:
+        """The readings on the scale on which their noise is normal."""
+        pairs = zip(self.measured(point), self.formulation.measurements.values(), strict=True)
+        return [point.algebra["log"](reading) if measurement.lognormal else reading for reading, measurement in pairs]
 
     def outputs(self, point: Point) -> dict[str, Any]:
         """The columns of states.csv."""
@@ -135,10 +207,27 @@ class Balances:
         return expression.names <= self.values.keys()
 
     def value(self, expression: Expression | None) -> Any:
-        return 0.0 if expression is None else expression.evaluate(self.values, self.algebra, self.process.amounts)
+        if expression is None:
+            return 0.0
+        return expression.evaluate(self.values, self.algebra, self.process.amounts, self.formulation.definitions)
+
+    def reading(self, name: str) -> Any:
+        """What a measurement shows, but for its noise."""
+        measurement = self.formulation.measurements[name]
+        shown = self.values[f"{name}_lagged"] if measurement.lag else self.value(measurement.expression)
+        if not measurement.bias:
+            return shown
+        bias = self.values[f"{name}_bias"]
+        return shown * self.algebra["exp"](bias) if measurement.lognormal else shown + bias
 
     def production(self, name: str) -> Any:
-        """The row of K φ for a species or gas."""
+        """The row of K φ for a species or gas. For a sensor's state, how it relaxes."""
+        if name in self.process.sensor_states:
+            measurement, key = self.process.sensor_states[name]
+            sensor = self.formulation.measurements[measurement]
+            if key == "bias" and sensor.bias:
+                return -self.values[name] / sensor.bias.time
+            return (self.value(sensor.expression) - self.values[name]) / sensor.lag
         return sum(
             self.value(reaction.stoichiometry[name]) * self.values[rate_of(label)]
             for label, reaction in self.formulation.reactions.items()
@@ -169,8 +258,8 @@ class Balances:
         return total
 
     def transport(self, name: str, value: Any) -> Any:
-        """The derivative of a state without its reactions: −D ξ + u, the net flow for V, and 0 for a parameter."""
-        if name in self.formulation.parameters:
+        """The derivative of a state without its reactions: −D ξ + u, the net flow for V, and otherwise 0."""
+        if name in self.formulation.parameters or name in self.process.sensor_states:
             return 0.0
         if name == "V" and self.formulation.reactor.volume:
             return sum(self.flows.values()) - self.value(self.formulation.reactor.outflow)
@@ -182,7 +271,7 @@ class Balances:
     def after(self, name: str, value: Any, volumes: Sequence[Any]) -> Any:
         """A state after the withdrawal, then the boluses and then the overflow of one event."""
         f = self.formulation
-        if name in f.parameters or not self.process.events:
+        if name in f.parameters or name in self.process.sensor_states or not self.process.events:
             return value
         withdrawn, *added = volumes if f.reactor.withdrawn else [0.0, *volumes]
         spilt = added.pop() if isinstance(f.reactor.overflow, str) else sum(added) if f.reactor.overflow else 0.0

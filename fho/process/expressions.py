@@ -14,9 +14,9 @@ from fho.errors import InputError, suggest
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 50
-SMOOTHING = 1e-3  # the width of the corner of min, max and abs, relative to the terms that meet there
+SMOOTHING = 1e-3  # the width of the corner of min, max, abs and step, relative to the terms that meet there
 
-ARGUMENTS = {"exp": 1, "log": 1, "sqrt": 1, "tanh": 1, "abs": 1, "min": 2, "max": 2}
+ARGUMENTS = {"exp": 1, "log": 1, "sqrt": 1, "tanh": 1, "abs": 1, "step": 1, "min": 2, "max": 2}
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|{NAME.pattern}|\*\*|\S")
 _BINARY = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "**": operator.pow}
@@ -34,14 +34,21 @@ class Expression:
     tree: Node = field(repr=False)
     names: frozenset[str] = field(repr=False)
 
-    def evaluate(self, values: Mapping[str, Any], algebra: Algebra = NUMPY, amounts: Container[str] = ()) -> Any:
+    def evaluate(
+        self,
+        values: Mapping[str, Any],
+        algebra: Algebra = NUMPY,
+        amounts: Container[str] = (),
+        definitions: Mapping[str, "Expression"] | None = None,
+    ) -> Any:
         """The value, of the kind that `values` holds.
 
         `amounts` cannot be negative, but an exhausted one overshoots zero numerically. A root then reads it as zero,
-        and a divisor as positive, so that S / (Ks + S) has no pole there and drives S back.
+        and a divisor as positive, so that S / (Ks + S) has no pole there and drives S back. A step of one of the
+        `definitions` takes its width from that definition's terms.
         """
         try:
-            return _Evaluator(values, algebra, amounts).value(self.tree)
+            return _Evaluator(values, algebra, amounts, definitions or {}).value(self.tree)
         except ArithmeticError as error:
             raise InputError(f'"{self.text}" has no finite value ({error}). Check its known numbers.') from None
 
@@ -59,6 +66,15 @@ def parse(source: object) -> Expression:
     tree = parser.sum()
     parser.expect("")
     return Expression(text, tree, frozenset(parser.names))
+
+
+def parse_inequality(source: object) -> tuple[Expression, Expression]:
+    """The smaller side and the larger one."""
+    sides = re.split("(<=|>=)", source) if isinstance(source, str) else []
+    if len(sides) != 3:
+        raise InputError(f'write it in quotes with one <= or >=, such as "A + B <= 10", not {str(source)[:80]!r}.')
+    left, right = parse(sides[0].strip()), parse(sides[2].strip())
+    return (left, right) if sides[1] == "<=" else (right, left)
 
 
 class _Parser:
@@ -141,6 +157,7 @@ class _Evaluator:
     values: Mapping[str, Any]
     algebra: Algebra
     amounts: Container[str]
+    definitions: Mapping[str, Expression]
     dividing: bool = False
 
     def value(self, node: Node) -> Any:
@@ -150,12 +167,20 @@ class _Evaluator:
             value = self.values[node]
             return self.function("abs", value) if self.dividing and node in self.amounts else value
         kind, *parts = node
+        if kind == "product" and any(sign == "/" and _exponential(part) for sign, part in parts):
+            mantissa, exponent = self.scaled(node)
+            return mantissa * self.function("exp", exponent)
+        if kind == "log" and _exponential(parts[0]):
+            mantissa, exponent = self.scaled(parts[0])
+            return self.function("log", mantissa) + exponent
         if kind in ("sum", "product"):
             total = self.value(parts[0][1])
             for sign, part in parts[1:]:
-                reader = replace(self, dividing=True) if sign == "/" and isinstance(part, tuple) else self
-                total = self.binary(sign, total, reader.value(part))
+                total = self.binary(sign, total, self.reader(sign, part).value(part))
             return total
+        if kind == "step":
+            value, size = self.terms(parts[0])
+            return (1 + self.function("tanh", value / self.function("sqrt", SMOOTHING**2 * size + 1e-60))) / 2
         if kind == "**":
             exponent = self.value(parts[1])
             whole = isinstance(exponent, float) and exponent.is_integer()
@@ -165,6 +190,37 @@ class _Evaluator:
         if kind in ("min", "max"):
             return reduce(lambda a, b: self.extreme(kind, a, b), map(self.sized, parts))[0]
         return self.function(kind, self.radicand(parts[0]) if kind == "sqrt" else self.value(parts[0]))
+
+    def reader(self, sign: str, node: Node) -> "_Evaluator":
+        return replace(self, dividing=True) if sign == "/" and isinstance(node, tuple) else self
+
+    def scaled(self, node: Any) -> tuple[Any, Any]:
+        """The value as m · exp(e). So a steep logistic stays near 0 or 1 where its exp would overflow."""
+        if not _exponential(node):
+            return self.value(node), 0.0
+        kind, *parts = node
+        if kind == "exp":
+            return 1.0, self.value(parts[0])
+        if kind == "**":
+            (mantissa, exponent), power = self.scaled(parts[0]), self.value(parts[1])
+            return self.binary("**", mantissa, power), exponent * power
+        terms = [(sign, *self.reader(sign, part).scaled(part)) for sign, part in parts]
+        if kind == "product":
+            mantissa = reduce(lambda total, term: self.binary(term[0], total, term[1]), terms, 1.0)
+            return mantissa, sum(e if sign == "*" else -e for sign, _, e in terms)
+        largest = reduce(lambda a, b: (a + b + self.function("abs", a - b)) / 2, (e for _, _, e in terms))
+        return sum((m if sign == "+" else -m) * self.function("exp", e - largest) for sign, m, e in terms), largest
+
+    def terms(self, node: Node) -> tuple[Any, Any]:
+        """As `sized`, but looking through definitions, factors and signs for the difference that passes zero."""
+        if isinstance(node, str) and node in self.definitions:
+            return self.terms(self.definitions[node].tree)
+        if isinstance(node, tuple) and node[0] in ("sum", "product"):
+            parts = [(sign, *self.terms(part)) for sign, part in node[1:]]
+            if node[0] == "sum":
+                return self.value(node), sum(size for _, _, size in parts)
+            return self.value(node), math.prod(size if sign == "*" else 1 / value**2 for sign, value, size in parts)
+        return self.sized(node)
 
     def radicand(self, node: Node) -> Any:
         """An exhausted species may round to just below zero, where its root and that root's slope must exist."""
@@ -196,6 +252,15 @@ class _Evaluator:
 
     def function(self, name: str, a: Any) -> Any:
         return _constant(NUMPY[name], a) if type(a) is float else self.algebra[name](a)
+
+
+def _exponential(node: Node) -> bool:
+    """Whether it is an exp, or a sum, product or power of one. A negation is left out: its 0 is no term to scale by."""
+    if not isinstance(node, tuple) or node[:2] == ("sum", ("+", 0.0)):
+        return False
+    if node[0] in ("sum", "product"):
+        return any(_exponential(part) for _, part in node[1:])
+    return node[0] == "exp" or (node[0] == "**" and _exponential(node[1]))
 
 
 def _constant(function: Callable[..., Any], *arguments: float) -> float:

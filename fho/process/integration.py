@@ -111,7 +111,7 @@ class Integrator:
         after = self.jump(1, t, state, constants, signals, volumes)[0][0]
         if after[self._volume] <= 0:
             raise InputError(
-                f"reactor.withdrawn: the withdrawal at t = {t:g} empties the reactor, which holds "
+                f"reactor.withdrawn or overflow: the withdrawal at t = {t:g} empties the reactor, which holds "
                 f"{state[self._volume]:g}. Give every volume in the unit of reactor.volume."
             )
         return after

@@ -174,7 +174,7 @@ class Partition:
 
 
 @lru_cache(maxsize=256)
-def _calibration(process: Process, sensor: Sensor) -> Batch:
+def calibration_of(process: Process, sensor: Sensor) -> Batch:
     point, arguments = process.symbolic()
     return Batch(arguments, [list(sensor.calibration(process, point))])
 
@@ -182,7 +182,7 @@ def _calibration(process: Process, sensor: Sensor) -> Batch:
 def _noise(process: Process, sensor: Sensor) -> float:
     """The sd of one reading at the start, in the units of its component."""
     start = process.nominal(process.states), process.nominal(process.constants)
-    offset, gain = _calibration(process, sensor)(1, 0.0, *start, 1.0)[0][0].tolist()
+    offset, gain = calibration_of(process, sensor)(1, 0.0, *start, 1.0)[0][0].tolist()
     measurement = process.formulation.measurements[sensor.measurement]
     level = process.quantities[sensor.component].nominal if sensor.component in process.species else 0.0
     noise = np.hypot(measurement.sd, measurement.relative_sd * (offset + gain * level))

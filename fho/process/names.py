@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from graphlib import CycleError, TopologicalSorter
 
 from fho.errors import InputError, suggest
+from fho.process.correlations import correlation_matrix
 from fho.process.expressions import NAME, Expression
 from fho.process.tables import Tables
 
@@ -15,12 +16,19 @@ LIMITS = {
     "feeds": 100,
     "inputs": 100,
     "measurements": 200,
+    "constraints": 200,
 }
 
 
 def rate_of(reaction: str) -> str:
     """The key of a reaction's rate among the named values. No expression can spell it."""
     return f"rate of {reaction}"
+
+
+def sensor_states(tables: Tables) -> dict[str, tuple[str, str]]:
+    """The states that `lag` and `bias` add, each with its measurement and that key."""
+    kinds = {"lag": "lagged", "bias": "bias"}
+    return {f"{x}_{kinds[key]}": (x, key) for x, m in tables.measurements.items() for key in kinds if getattr(m, key)}
 
 
 def check_sizes(content: Mapping[str, object]) -> None:
@@ -51,7 +59,8 @@ def check_names(tables: Tables) -> None:
     for name in tables.simulation.events.keys() - events:
         raise InputError(f'simulation.events: "{name}" is no withdrawal or bolus column. {suggest(name, events)}')
     _check_columns(tables)
-    derived(tables)
+    _check_starts(tables, derived(tables))
+    correlation_matrix(tables, list(declared))
 
 
 def derived(tables: Tables) -> dict[str, frozenset[str]]:
@@ -67,6 +76,25 @@ def derived(tables: Tables) -> dict[str, frozenset[str]]:
     except CycleError as error:
         circle = " → ".join(reversed(error.args[1]))
         raise InputError(f"definitions: circular definition {circle}. Write one without the others.") from None
+
+
+def needs(order: Mapping[str, frozenset[str]], names: Iterable[str]) -> set[str]:
+    """These names, and all that they read through the `derived` ones."""
+    found = set(names)
+    for name in reversed(list(order)):
+        if name in found:
+            found |= order[name]
+    return found
+
+
+def _check_starts(tables: Tables, order: Mapping[str, frozenset[str]]) -> None:
+    unsettled = {*tables.inputs, *(name for name, x in tables.species.items() if x.formula or x.steady)}
+    for name, species in tables.species.items():
+        for other in sorted(needs(order, species.formula.names) & unsettled) if species.formula else ():
+            raise InputError(
+                f"species.{name}: its initial value reads {other}, which is no number at the start. "
+                "Write it in parameters."
+            )
 
 
 def _declared(tables: Tables) -> dict[str, str]:
@@ -104,14 +132,20 @@ def _expressions(tables: Tables) -> Iterator[tuple[str, Expression]]:
     found |= {f"reactions.{name}.regressor": reaction.regressor for name, reaction in tables.reactions.items()}
     found |= {f"feeds.{name}.flow": feed.flow for name, feed in tables.feeds.items()}
     found |= {f"measurements.{name}.expression": m.expression for name, m in tables.measurements.items()}
+    found |= {f"species.{name}": species.formula for name, species in tables.species.items()}
     found |= {f"{place}.{name}": table[name] for place, table, _ in _by_species(tables) for name in table}
-    return ((place, expression) for place, expression in found.items() if expression is not None)
+    yield from ((place, expression) for place, expression in found.items() if expression is not None)
+    yield from ((f"constraints.{name}", side) for name, sides in tables.constraints.items() for side in sides)
 
 
 def _check_columns(tables: Tables) -> None:
     """Each result has a column of its own in states.csv."""
     varying = [name for name, parameter in tables.parameters.items() if parameter.estimated or parameter.drift]
     columns = ["t", *(["V"] if tables.reactor.volume else []), *tables.species, *tables.definitions, *varying]
+    for name, (measurement, key) in sensor_states(tables).items():
+        if name in _declared(tables):
+            raise InputError(f'measurements.{measurement}.{key}: its state is called "{name}". Rename the other.')
+        columns.append(name)
     for name, reaction in tables.reactions.items():
         same_as_definition = name in tables.definitions and reaction.rate is not None and reaction.rate.tree == name
         columns += [f"{name}_specific"] if same_as_definition else [name, f"{name}_specific"]

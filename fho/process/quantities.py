@@ -1,12 +1,14 @@
 """A number that is known or estimated: an initial value or a parameter."""
 
 import math
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Annotated, Any, Self
 
-from pydantic import model_validator
+from pydantic import WrapValidator, model_validator
 
 from fho.errors import InputError
-from fho.process.schema import Limit, NonNegative, Number, Positive, Table
+from fho.process.expressions import Expression, parse
+from fho.process.schema import Limit, Number, Positive, Size, Table
 
 
 class Quantity(Table):
@@ -16,7 +18,7 @@ class Quantity(Table):
     min: Limit = -math.inf
     max: Limit = math.inf
     unit: str = ""
-    drift: NonNegative = 0.0
+    drift: Size = 0.0
 
     @model_validator(mode="before")
     @classmethod
@@ -29,7 +31,7 @@ class Quantity(Table):
             raise InputError("give either value (known) or guess (estimated), and not both.")
         if not self.min < self.max:
             raise InputError(f"min ({self.min:g}) must be below max ({self.max:g}).")
-        if not self.min <= self.nominal <= self.max:
+        if self.nominal < self.min or self.nominal > self.max:
             raise InputError(f"{self.nominal:g} lies outside min = {self.min:g} and max = {self.max:g}. Change one.")
         return self
 
@@ -49,6 +51,27 @@ class Quantity(Table):
 
 class Amount(Quantity):
     min: Limit = 0.0
+
+
+def _start(content: Any, number: Callable[[Any], float | None]) -> float | Expression | None:
+    return parse(content.strip()) if isinstance(content, str) else number(content)
+
+
+class Species(Amount):
+    value: Annotated[Number | None, WrapValidator(_start)] = None  # or an Expression: read it through the properties
+
+    @property
+    def steady(self) -> bool:
+        return isinstance(self.value, Expression) and self.value.text == "steady"
+
+    @property
+    def formula(self) -> Expression | None:
+        return self.value if isinstance(self.value, Expression) and not self.steady else None
+
+    @property
+    def nominal(self) -> float:
+        """NaN where it follows from other quantities. `Process.quantities` has the number."""
+        return math.nan if isinstance(self.value, Expression) else super().nominal
 
 
 class Parameter(Quantity):

@@ -1,17 +1,30 @@
 """The base of every table of a formulation: frozen, strict, and with faults that name their key."""
 
+import math
+from collections.abc import Callable
 from typing import Annotated, Any, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, WrapValidator
 
 from fho.errors import InputError, suggest
-from fho.process.expressions import Expression, parse
+from fho.process.expressions import Expression, parse, parse_inequality
 
 Formula = Annotated[Expression, PlainValidator(parse)]
+Inequality = Annotated[tuple[Expression, Expression], PlainValidator(parse_inequality)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Limit = Annotated[float, Field(strict=True)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
+AUTO = math.nan  # a size that is still to be estimated
+
+
+def _size(content: Any, number: Callable[[Any], float]) -> float:
+    if isinstance(content, str) and content != "auto":
+        raise InputError(f'must be a number or "auto", not {content[:80]!r}.')
+    return AUTO if content == "auto" else number(content)
+
+
+Size = Annotated[NonNegative, WrapValidator(_size)]
 
 
 class Table(BaseModel):
@@ -56,10 +69,13 @@ def _keys_beside(table: type[Table], location: tuple[int | str, ...]) -> list[st
             return [annotation]
         return [found for part in get_args(annotation) for found in within(part)]
 
+    def written(table: type[Table]) -> dict[str, Any]:
+        return {field.alias or name: field for name, field in table.model_fields.items()}
+
     keys = iter(location)
     for key in keys:
-        annotation = table.model_fields[str(key)].annotation
+        annotation = written(table)[str(key)].annotation
         table = within(annotation)[0]
         if getattr(annotation, "__origin__", None) is dict:
             next(keys)
-    return list(table.model_fields)
+    return list(written(table))

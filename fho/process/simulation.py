@@ -12,6 +12,7 @@ from fho.process.expressions import NUMPY
 from fho.process.formulation import Formulation
 from fho.process.integration import FORCING_TERMS, Forcing, integrator_of, sizes
 from fho.process.schedule import Readings, Schedule
+from fho.process.sizes import automatic
 from fho.process.uncertainty import Columns, outputs_of
 
 MAX_ROWS = 2_000_000
@@ -48,11 +49,16 @@ def run_experiment(
     plant: Formulation, schedule: Schedule, sampled: dict[str, np.ndarray], random: np.random.Generator
 ) -> Experiment:
     """Simulate from the values and guesses. Whatever has a `drift` takes a random walk."""
+    for key in automatic(plant):
+        raise InputError(f'{key}: a simulation cannot draw from "auto". Give the true size as plant.{key}.')
     process = Process(plant)
     process.require_kinetics("a simulation", ", or give it under [plant]")
     until = plant.simulation.until or 0.0
     times = np.unique(np.concatenate([[0.0], *(sampled.values() or [np.linspace(0, until, 21)])]))
     state, constants = process.nominal(process.states), process.nominal(process.constants)
+    state = process.start(state, constants, schedule.signals_at(times[:1])[0][0])
+    for name in process.biases:
+        state[process.states.index(name)] = random.normal(0.0, process.quantities[name].doubt)
     forcing = _random_walk(process, times, random)
     integrator = integrator_of(process)
     scale = sizes(state)
@@ -69,7 +75,8 @@ def run_experiment(
         t = sampled[name]
         clean = np.broadcast_to(readings, times.shape)[times.searchsorted(t)]
         noise = _unit_noise(t, measurement.correlation_time, random)
-        samples[name] = t, clean + np.hypot(measurement.sd, measurement.relative_sd * clean) * noise
+        noise *= np.hypot(measurement.sd, measurement.relative_sd * clean)
+        samples[name] = t, clean * np.exp(noise) if measurement.lognormal else clean + noise
     return Experiment(truth, samples)
 
 

@@ -1,13 +1,14 @@
 """The tables of a formulation file, as frozen data. Checks that span tables are in `names`."""
 
 from statistics import NormalDist
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from fho.errors import InputError
 from fho.process.expressions import parse
-from fho.process.quantities import Amount, Parameter
-from fho.process.schema import Formula, NonNegative, Number, Positive, Table
+from fho.process.quantities import Parameter, Species
+from fho.process.schema import Formula, Inequality, NonNegative, Number, Positive, Size, Table
 from fho.process.sources import Data, Feed, Input, Reactor, Source
 
 
@@ -17,18 +18,39 @@ class Reaction(Table):
     regressor: Formula = parse(1)
 
 
+class Bias(Table):
+    sd: Positive
+    time: Positive
+
+
 class Measurement(Source):
     expression: Formula
-    sd: NonNegative = 0.0
-    relative_sd: NonNegative = 0.0
+    sd: Size = 0.0
+    relative_sd: Size = 0.0
+    noise: Literal["normal", "lognormal"] = "normal"
     correlation_time: NonNegative = 0.0
+    lag: NonNegative = 0.0
+    bias: Bias | None = None
     unit: str = ""
+
+    @model_validator(mode="after")
+    def _one_scale(self) -> Self:
+        if self.lognormal and self.relative_sd:
+            raise InputError('with noise = "lognormal" the sd is relative already. Give it as sd, and no relative_sd.')
+        return self
+
+    @property
+    def lognormal(self) -> bool:
+        return self.noise == "lognormal"
 
 
 class Estimation(Table):
     method: str = "full-horizon"
     confidence: Annotated[Number, Field(gt=0, lt=1)] = 0.95
     loss: Literal["squared", "huber"] = "squared"
+    solver: Literal["ipopt", "newton"] = "ipopt"
+    ipopt: dict[str, bool | int | float | str] = {}
+    time_limit: Positive = 300.0  # seconds for each run of a solve: over ten times what 100 species need
 
     @property
     def z(self) -> float:
@@ -45,10 +67,12 @@ class Simulation(Table):
 class Tables(Table):
     name: str = ""
     time_unit: Literal["s", "min", "h", "d"] = "h"
-    species: dict[str, Amount] = Field(min_length=1)
+    species: dict[str, Species] = Field(min_length=1)
     parameters: dict[str, Parameter] = {}
     definitions: dict[str, Formula] = {}
     reactions: dict[str, Reaction] = {}
+    constraints: dict[str, Inequality] = {}
+    correlations: dict[str, Annotated[Number, Field(gt=-1, lt=1)]] = {}
     reactor: Reactor = Field(default_factory=lambda: Reactor())
     feeds: dict[str, Feed] = {}
     exchange: dict[str, Formula] = {}

@@ -26,6 +26,7 @@ class Belief:
     constants: np.ndarray
     covariance: np.ndarray | None = None
     undetermined: np.ndarray | None = None  # columns are directions along which nothing is known
+    process: Process | None = None  # where it is not the one of the formulation as written
 
     @property
     def constant_sds(self) -> np.ndarray:
@@ -171,7 +172,8 @@ def _carry(
 
 def belief_at(process: Process, belief: Belief, schedule: Schedule, t: float) -> Belief:
     states, *spread = _carry(process, belief, schedule, np.array([t]))
-    return Belief(t, states[0], belief.constants, *(None if part is None else part[0] for part in spread))
+    covariance, undetermined = (None if part is None else part[0] for part in spread)
+    return Belief(t, states[0], belief.constants, covariance, undetermined, process)
 
 
 def forecast(process: Process, belief: Belief, schedule: Schedule, times: np.ndarray) -> Columns:

@@ -6,6 +6,7 @@ import pyomo.core as pyo
 
 from fho.errors import InputError
 from fho.horizon.full_horizon import FullHorizon
+from fho.horizon.learning import Learning
 from fho.nlp.export import to_pyomo
 from fho.process.symbolic import ENGINE_LOCK
 from fho.workflows.loading import FormulationSource, RunSource, load_case
@@ -23,6 +24,9 @@ def build_model(
     case = load_case(formulation, run, hold_out)
     with ENGINE_LOCK:
         estimator = make_estimator(case.evidence.formulation, method)
+        evidence, end = case.evidence, float(case.times[-1])
+        if isinstance(estimator, Learning):
+            evidence, estimator = estimator.learn(evidence, end), estimator.inner
         if not isinstance(estimator, FullHorizon):
             raise InputError(f"{estimator.name} is a recursion and has no NLP. Use full-horizon, hybrid or mlico.")
-        return to_pyomo(estimator.final_problem(case.evidence, float(case.times[-1])))
+        return to_pyomo(estimator.final_iterate(evidence, end))

@@ -1,7 +1,7 @@
 """Parameters from many runs at once."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -12,19 +12,27 @@ import pandas as pd
 
 from fho.errors import InputError, SolveError
 from fho.horizon import verdict
-from fho.horizon.joint import fit_jointly, joint_problem
+from fho.horizon.error_sizes import Learnt, learn_sizes, with_errors
+from fho.horizon.joint import joint_problem
+from fho.horizon.laplace import with_drift_integrated
+from fho.horizon.likelihood import log_likelihood
 from fho.horizon.rows import columns_at, final_belief, unfitted_columns
-from fho.nlp.descent import settle
-from fho.nlp.problem import Problem
+from fho.nlp.iterate import Iterate
+from fho.nlp.outcome import Effort
 from fho.nlp.profile import Profile
 from fho.nlp.profile import profile as profile_of
-from fho.nlp.solve import Effort, Solution, solve
+from fho.nlp.refinement import settled
+from fho.nlp.solution import Solution, UnfinishedError
+from fho.nlp.solve import solve
 from fho.observers.estimator import Fit, Progress
+from fho.process.balances import Process
 from fho.process.formulation import Formulation
 from fho.process.quantities import Quantity
+from fho.process.sizes import without_errors
 from fho.process.symbolic import ENGINE_LOCK
+from fho.runs.evidence import Evidence
 from fho.runs.listing import check_distinct
-from fho.workflows.calibrated import calibrated, toml_text
+from fho.workflows.calibrated import calibrated, misfits, toml_text
 from fho.workflows.estimate import drawn_times, result_of
 from fho.workflows.loading import Case, FormulationSource, Runs, find_runs, load_cases, load_formulation
 from fho.workflows.output import json_text, run_folders, write_files
@@ -65,7 +73,7 @@ class Calibration:
         if report:
             files["report.html"] = render(self.given, self.summary, self.correlation, self.profiles)
         if self.formulation is not None:  # a failure leaves an earlier calibration in place
-            files["calibrated.toml"] = toml_text(self.formulation.content, self.given.origin)
+            files["calibrated.toml"] = toml_text(self.formulation.content, self.given.origin, misfits(self.summary))
         outcomes = {result.run: result for result in self.runs.values()} | self.unread
         save_runs(folder, outcomes, report, self.from_one_file, "runs.html", reserved=OWN_FILES)
         return write_files(folder, files)
@@ -96,23 +104,28 @@ def calibrate(
     shared, warnings = _shared(given, batch.cases)
     warnings = [*batch.warnings, *batch.left_out, *warnings]
     effort, share = Effort(), 0.3 if profile else 1.0
+    evidence, ends = [case.evidence for case in cases], [float(case.times[-1]) for case in cases]
+    estimates: verdict.Estimates = {name: (q.nominal, None) for name, q in shared.items()}
+    correlation, profiles, failure = None, {}, ""
     with ENGINE_LOCK:
-        problem, solution = _problem(cases, shared), None
         try:
-            solution = fit_jointly(problem, [case.evidence for case in cases], effort, lambda x: report(share * x))
+            with effort.within(given.estimator.time_limit * len(cases)):
+                learnt = learn_sizes(evidence, ends, shared, effort, lambda x: report(share * x))
         except SolveError as error:
-            warnings.insert(0, verdict.failure(str(error), "the guesses"))
-        results = {name: _result(problem, solution, k, cases[k], effort) for k, name in enumerate(names)}
-    estimates: dict[str, tuple[float, float | None]] = {name: (q.nominal, None) for name, q in shared.items()}
-    correlation, profiles = None, {}
-    if solution is not None:
-        with ENGINE_LOCK:  # judging an sd may take refits
-            estimates, matrix, doubts = verdict.unknowns(solution, range(len(shared)))
-        correlation, warnings = pd.DataFrame(matrix, list(shared), list(shared)), doubts + warnings
-        if profile:
-            work = partial(_profile, cases, shared, solution.problem.values)
-            found = run_all(work, range(len(shared)), jobs, scheduler, lambda x: report(share + (1 - share) * x))
-            profiles = dict(zip(shared, found, strict=True))
+            failure, best = str(error), error.best if isinstance(error, UnfinishedError) else None
+            learnt = Learnt({}, [], best)
+            warnings.insert(0, verdict.unfinished(failure) if best else verdict.failure(failure, "the guesses"))
+        sizes, doubts, solution = learnt
+        fit = Fit(not failure, effort.total, solver=given.estimator.solver, ipopt_iterations=effort.ipopt, errors=sizes)
+        if solution is not None:
+            estimates, matrix, unsure = verdict.unknowns(solution, range(len(shared)))
+            correlation, warnings = pd.DataFrame(matrix, list(shared), list(shared)), unsure + warnings + doubts
+        results = {name: _result(solution, k, cases[k], fit) for k, name in enumerate(names)}
+    if profile and solution is not None and not failure:
+        work = partial(_profile, [with_errors(run, sizes) for run in evidence], ends, shared, solution.iterate.values)
+        found = run_all(work, range(len(shared)), jobs, scheduler, lambda x: report(share + (1 - share) * x))
+        profiles = dict(zip(shared, found, strict=True))
+    likelihoods = [result.summary["log_likelihood"] for result in results.values()]
     parameters = {name: interval(given, name, *estimate) for name, estimate in estimates.items()}
     for name, found_profile in profiles.items():
         parameters[name] |= {"profile_lower": found_profile.lower, "profile_upper": found_profile.upper}
@@ -122,9 +135,13 @@ def calibrate(
         "format": FORMAT,
         "method": METHOD,
         "online": False,
-        "converged": solution is not None,
+        "converged": not failure,
         "iterations": effort.total,
+        "solver": fit.solver,
+        "ipopt_iterations": effort.ipopt,
         "cost": solution.exact_cost if solution else None,
+        "log_likelihood": None if None in likelihoods else sum(likelihoods),
+        "errors": sizes,
         "delta": None,
         "warnings": warnings,
         "initial": {},
@@ -132,10 +149,8 @@ def calibrate(
         "measurements": scores(pd.concat([result.samples for result in results.values()]), given, cases[0].held_out),
         "runs": {name: _own_part(result.summary, shared) for name, result in results.items()},
     }
-    learnt = (
-        calibrated(given, parameters, [run["parameters"] for run in summary["runs"].values()]) if solution else None
-    )
-    return Calibration(given, learnt, summary, results, correlation, profiles, batch.unread, batch.from_one_file)
+    ready = None if failure else calibrated(given, summary, correlation)
+    return Calibration(given, ready, summary, results, correlation, profiles, batch.unread, batch.from_one_file)
 
 
 def _shared(given: Formulation, cases: Mapping[str, Case]) -> tuple[dict[str, Quantity], list[str]]:
@@ -159,21 +174,20 @@ def _shared(given: Formulation, cases: Mapping[str, Case]) -> tuple[dict[str, Qu
     return shared, warnings
 
 
-def _problem(cases: Sequence[Case], shared: Mapping[str, Quantity]) -> Problem:
-    return joint_problem([case.evidence for case in cases], [float(case.times[-1]) for case in cases], shared)
-
-
-def _result(problem: Problem, solution: Solution | None, run: int, case: Case, effort: Effort) -> Result:
-    times, process = drawn_times(case, case.times), problem.trajectories[run].process
+def _result(solution: Solution | None, run: int, case: Case, fit: Fit) -> Result:
+    times = drawn_times(case, case.times)
     if solution is None:
-        guesses: dict[str, tuple[float, float | None]] = {
-            x: (process.quantities[x].nominal, None) for x in process.unknowns
-        }
-        fit = Fit(False, effort.total, unknowns=guesses)
+        process = Process(without_errors(case.evidence.formulation))
+        fit = replace(fit, unknowns={x: (process.quantities[x].nominal, None) for x in process.unknowns})
         return result_of(case, METHOD, fit, unfitted_columns(process, case.evidence.schedule, times), times, case.times)
     unknowns, correlation, warnings = verdict.of_run(solution, run)
-    cost = solution.run_costs[run]
-    fit = Fit(True, effort.total, cost, None, tuple(warnings), unknowns, correlation, final_belief(solution, run))
+    fit = replace(
+        fit,
+        cost=solution.run_costs[run],
+        log_likelihood=log_likelihood(solution, run),
+        belief=final_belief(solution, run),
+    )
+    fit = replace(fit, warnings=tuple(warnings), unknowns=unknowns, correlation=correlation)
     return result_of(case, METHOD, fit, columns_at(solution, times, run), times, case.times)
 
 
@@ -181,21 +195,23 @@ def _own_part(summary: Mapping[str, Any], shared: Mapping[str, Quantity]) -> dic
     own = {name: entry for name, entry in summary["parameters"].items() if name not in shared}
     return {
         "cost": summary["cost"],
+        "log_likelihood": summary["log_likelihood"],
         "initial": summary["initial"],
         "parameters": own,
         "measurements": summary["measurements"],
     }
 
 
-def _profile(cases: Sequence[Case], shared: Mapping[str, Quantity], values: np.ndarray, index: int) -> Profile:
+def _profile(
+    runs: Sequence[Evidence], ends: Sequence[float], shared: Mapping[str, Quantity], values: np.ndarray, index: int
+) -> Profile:
     """A solution does not travel between processes, so each finds it again from its values."""
-    z = cases[0].evidence.formulation.estimator.z
     with ENGINE_LOCK:
-        problem = _problem(cases, shared)
-        problem.place(values)
         try:
-            settle(problem, 1.0)
-            return profile_of(solve(problem, Effort()), index, z)
+            start, effort = settled(Iterate.at(*joint_problem(runs, ends, shared), values))[0], Effort()
+            return profile_of(
+                with_drift_integrated(solve(start, effort), effort), index, runs[0].formulation.estimator.z
+            )
         except SolveError:
             return Profile(None, None, {}, complete=False)
 

@@ -5,6 +5,7 @@ from importlib import import_module
 from fho.errors import InputError, suggest
 from fho.observers.estimator import Estimator
 from fho.process.formulation import Formulation
+from fho.process.sizes import automatic
 
 # Named, not imported, so that an observer does not wait for Pyomo to load.
 METHODS = {
@@ -33,7 +34,15 @@ def method_class(name: str, place: str = "method") -> type[Estimator]:
 
 def make_estimator(formulation: Formulation, method: str | None = None) -> Estimator:
     name = formulation.estimator.method if method is None else method
-    return method_class(name)(formulation, name)
+    kind = method_class(name)
+    if "starts" not in kind.honours and any(entry.column for entry in formulation.inputs.values()):
+        for species in (x for x, quantity in formulation.species.items() if quantity.steady):
+            raise InputError(f'{name} cannot start {species} "steady" under inputs from a run. Give it a value.')
+    if "auto" in kind.honours and automatic(formulation):
+        from fho.horizon.learning import Learning
+
+        return Learning(kind, formulation, name)
+    return kind(formulation, name)
 
 
 def check_methods(formulation: Formulation) -> None:

@@ -14,6 +14,7 @@ from fho.observers.estimator import Fit
 from fho.process.balances import Process
 from fho.process.schedule import Schedule
 from fho.process.simulation import grid
+from fho.process.sizes import without_errors
 from fho.process.symbolic import ENGINE_LOCK
 from fho.process.uncertainty import Belief, forecast
 from fho.report.findings import Findings
@@ -62,7 +63,9 @@ class Result(Findings):
         times = np.union1d(np.clip(steps, start, until), [start, until])
         try:
             with ENGINE_LOCK:
-                columns = forecast(Process(self.formulation), self.belief, self.schedule, times)
+                columns = forecast(
+                    self.belief.process or Process(without_errors(self.formulation)), self.belief, self.schedule, times
+                )
         except SolveError as error:
             raise InputError(f"no forecast reaches until = {until:g}: {error}. Choose an earlier time.") from None
         return pd.DataFrame({"t": times, **columns})

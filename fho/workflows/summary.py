@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fho.observers import features
 from fho.observers.estimator import Fit
 from fho.process.balances import Process
 from fho.process.dynamics import Point
 from fho.process.expressions import NUMPY
 from fho.process.formulation import Formulation
-from fho.process.names import rate_of
+from fho.process.names import rate_of, sensor_states
+from fho.process.sizes import with_sizes
 from fho.runs.evidence import Evidence
 from fho.runs.robust import OUTLIER
+from fho.runs.samples import compared, noise_at, resized
+from fho.workflows.methods import method_class
 
 FORMAT = 1
 MISSED = 2.6  # sds: a right band is this far off once in a hundred runs, even if its errors all move together
@@ -35,7 +39,10 @@ def interval(formulation: Formulation, name: str, value: float, sd: float | None
 
 def fitted_samples(evidence: Evidence, states: pd.DataFrame, fit: Fit, held_out: Collection[str] = ()) -> pd.DataFrame:
     """The `samples` table of `Findings`. Each sample is read off the row at its time."""
-    f, samples = evidence.formulation, evidence.samples
+    f = with_sizes(evidence.formulation, fit.errors)
+    # A sensor's states are known only where the method has estimated them.
+    absent = (f"measurements.{x}.{key}" for name, (x, key) in sensor_states(f).items() if name not in states)
+    f = with_sizes(f, {key: 0.0 if key.endswith("lag") else None for key in absent})
     process, t = Process(f), states["t"].to_numpy()
 
     def values(name: str) -> Any:
@@ -47,8 +54,9 @@ def fitted_samples(evidence: Evidence, states: pd.DataFrame, fit: Fit, held_out:
     point = Point(NUMPY, t, [values(x) for x in process.states], [values(x) for x in process.constants], signals)
     with np.errstate(all="ignore"):
         at = process.balances(point, {rate_of(name): values(name) for name in f.reactions if name in states})
-        readings = [at.value(m.expression) if at.has(m.expression) else np.nan for m in f.measurements.values()]
+        readings = [at.reading(x) if at.has(m.expression) else np.nan for x, m in f.measurements.items()]
     table = np.array([np.broadcast_to(reading, t.shape) for reading in readings]).reshape(-1, len(t))
+    samples = evidence.samples
     rows = np.minimum(t.searchsorted(samples.t), len(t) - 1)
     fitted, rowless = table[samples.channel, rows], t[rows] != samples.t
     for channel in np.unique(samples.channel[rowless]):  # a sample that came late has no row of its own
@@ -56,9 +64,9 @@ def fitted_samples(evidence: Evidence, states: pd.DataFrame, fit: Fit, held_out:
         fitted[own] = np.interp(samples.t[own], t, table[channel])
     names = np.array(list(f.measurements), dtype=object)
     hidden = np.array([name in held_out for name in names], dtype=bool)[samples.channel]
-    outlier = (
-        ~hidden & ~rowless & (np.abs(samples.values - fitted) > OUTLIER * samples.sd) & (f.estimator.loss == "huber")
-    )
+    samples, errors = resized(f, samples, fitted), compared(f, samples, samples.values) - compared(f, samples, fitted)
+    far = np.abs(errors) > OUTLIER * noise_at(f, samples, fitted) * samples.widening
+    outlier = ~hidden & ~rowless & far & (samples.sd > 0) & (f.estimator.loss == "huber")
     if "converged" in states:  # a row that is only a prediction is no judge of its sample
         outlier &= states["converged"].to_numpy(dtype=bool)[rows]
     columns = {"t": samples.t, "value": samples.values, "noise": samples.noise, "sd": samples.sd, "fitted": fitted}
@@ -74,6 +82,7 @@ def summarise(
     held_out: Collection[str] = (),
     warnings: Collection[str] = (),
 ) -> dict[str, Any]:
+    ignored = features.ignored(formulation.without(held_out), method, method_class(method).honours)
     estimates = {name: interval(formulation, name, *estimate) for name, estimate in fit.unknowns.items()}
     return {
         "format": FORMAT,
@@ -81,9 +90,13 @@ def summarise(
         "online": online,
         "converged": bool(fit.converged),
         "iterations": int(fit.iterations),
+        "solver": fit.solver,
+        "ipopt_iterations": int(fit.ipopt_iterations),
         "cost": finite(fit.cost),
+        "log_likelihood": finite(fit.log_likelihood),
+        "errors": fit.errors,
         "delta": finite(fit.delta),
-        "warnings": [*fit.warnings, *_outliers(samples), *warnings],
+        "warnings": [*fit.warnings, *ignored, *_outliers(samples), *warnings],
         "initial": {name: entry for name, entry in estimates.items() if name not in formulation.parameters},
         "parameters": {name: entry for name, entry in estimates.items() if name in formulation.parameters},
         "measurements": scores(samples, formulation, held_out),

@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose
 
 import fho
 from fho.horizon import fitting
-from fho.nlp.solve import solve
 from tests.oracles import FED_BATCH, FED_BATCH_UNKNOWNS, FORMULATIONS, GROWTH, entries, fed_batch_run, growth_run
 
 METHODS = ["full-horizon", "hybrid", "mlico", "moving-horizon"]
@@ -121,12 +120,16 @@ def test_a_warm_step_takes_at_most_five_iterations(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_ipopt_agrees_with_the_warm_steps_that_spare_it(method, monkeypatch):
-    spared = fho.estimate(*monod(window=5), method, online=True).states
-    monkeypatch.setattr(fitting, "solve", lambda problem, effort, **_: solve(problem, effort))
-    asked = fho.estimate(*monod(window=5), method, online=True).states
-    assert_allclose(spared[SHOWN], asked[SHOWN], rtol=1e-6)
-    assert asked.iterations.median() == spared.iterations.median()
+def test_ipopt_does_the_warm_steps_and_newton_agrees(method):
+    formulation, run = monod(window=5)
+    ipopt = fho.estimate(formulation, run, method, online=True)
+    newton = fho.estimate(formulation.overlaid({"estimator": {"solver": "newton"}}), run, method, online=True)
+    for name in ("S", "X", "mu_max"):
+        apart = (ipopt.states[name] - newton.states[name]) / ipopt.states[f"{name}_sd"]
+        assert apart.abs().max() < 0.01
+    assert (ipopt.summary["solver"], newton.summary["solver"]) == ("ipopt", "newton")
+    assert ipopt.summary["ipopt_iterations"] > max(0.7 * ipopt.summary["iterations"], 2 * len(run))
+    assert newton.summary["ipopt_iterations"] < 0.3 * ipopt.summary["ipopt_iterations"]
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -8,8 +8,8 @@ import numpy as np
 from fho.errors import InputError, SolveError
 from fho.horizon import verdict
 from fho.horizon.full_horizon import FullHorizon
-from fho.nlp.descent import settle
-from fho.nlp.problem import Problem
+from fho.horizon.learning import Learning
+from fho.nlp.iterate import Iterate
 from fho.observers.estimator import Progress
 from fho.process.balances import Process
 from fho.process.formulation import Formulation
@@ -154,29 +154,39 @@ def _fitted(found: Check, case: Case, progress: Progress | None) -> Check:
     faulted = _troubled(found, f"At the guesses, {fault.text}", failed=True) if fault else found
     if FITTED_BY in found.refused or (fault and fault.certain):
         return faulted
-    estimator = FullHorizon(evidence.formulation, FITTED_BY)
     try:
+        estimator = make_estimator(evidence.formulation, FITTED_BY)
+        if isinstance(estimator, Learning):
+            evidence, found = (
+                estimator.learn(evidence, end),
+                replace(found, warnings=(*found.warnings, *estimator.learnt.warnings)),
+            )
+            estimator = estimator.inner
+        assert isinstance(estimator, FullHorizon)
         estimator.reconstruct(evidence, np.array([0.0, end]), progress or (lambda _: None))
     except InputError as error:
         return _troubled(faulted, str(error), failed=True)
-    if solution := estimator.solution:
-        trajectory = solution.problem.trajectories[0]
-        warnings = [*found.warnings, *verdict.misfit(trajectory), *verdict.negative_species(trajectory)]
+    if (solution := estimator.solution) and not estimator.failure:
+        trajectory = solution.iterate.trajectories[0]
+        warnings = [*found.warnings, *verdict.misfit(trajectory), *verdict.beyond_bounds(trajectory)]
         warnings += [f"The fit had to start away from the guesses. There, {fault.text}"] if fault else []
         found = replace(found, converged=True, warnings=tuple(warnings))
-        return _analysed(found, case, solution.problem, f"At the {FITTED_BY} fit, whose cost is {solution.cost:.4g}.")
+        return _analysed(found, case, solution.iterate, f"At the {FITTED_BY} fit, whose cost is {solution.cost:.4g}.")
     suspects = "Look at the expressions that the diagnostics name" if found.hazards else "Try other guesses and bounds"
-    found = _troubled(faulted, f"The fit failed: {estimator.fitting.failure}{'' if fault else f'. {suspects}'}", True)
-    problem = estimator.guessed_problem(evidence, end)
-    return _analysed(found, case, problem, "At the guesses, as the fit failed.")
-
-
-def _analysed(found: Check, case: Case, problem: Problem, basis: str) -> Check:
+    found = _troubled(faulted, f"The fit failed: {estimator.failure}{'' if fault else f'. {suspects}'}", True)
     try:
-        if not found.converged:
-            settle(problem, 1.0)
-        if problem.names:
-            unknowns, ambiguities, advice = identifiability(problem, case.everything.formulation)
+        iterate = estimator.guessed_iterate(evidence, end)
+    except SolveError:
+        return found
+    return _analysed(found, case, iterate, "At the guesses, as the fit failed.")
+
+
+def _analysed(found: Check, case: Case, iterate: Iterate, basis: str) -> Check:
+    try:
+        if not np.isfinite(iterate.trajectories[0].errors).any():
+            raise SolveError
+        if iterate.unknowns.names:
+            unknowns, ambiguities, advice = identifiability(iterate, case.everything.formulation)
             found = replace(found, unknowns=unknowns, ambiguities=ambiguities, advice=advice)
         else:
             basis = "There are none: no quantity has a guess."
@@ -184,5 +194,5 @@ def _analysed(found: Check, case: Case, problem: Problem, basis: str) -> Check:
         basis = "Not examined: the guesses give no trajectory with finite slopes."
     if blind := [name for name, unknown in found.unknowns.items() if np.isinf(unknown.sd)]:
         found = _troubled(found, f"Neither samples nor priors determine {', '.join(blind)}")
-    diagnostics = model_report(problem, solved=bool(found.converged))
+    diagnostics = model_report(iterate, solved=bool(found.converged))
     return replace(found, diagnostics=diagnostics, notes={**found.notes, "unknowns": basis})

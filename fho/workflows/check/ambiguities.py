@@ -1,13 +1,15 @@
 """The groups of unknowns that the samples cannot tell apart, and the combinations of them that they do fix."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import null_space, qr
 from scipy.sparse.csgraph import connected_components
 
 from fho.errors import SolveError
-from fho.nlp.problem import Problem
+from fho.nlp.iterate import Iterate
+from fho.nlp.shooting import REPORTING, exact_residuals
 from fho.workflows.check.findings import Combination
 from fho.workflows.check.information import Information
 
@@ -35,7 +37,7 @@ def _linked(links: np.ndarray, seeds: np.ndarray) -> list[np.ndarray]:
 
 
 def combinations(
-    problem: Problem, labels: Sequence[str], size: np.ndarray, samples: Information, members: np.ndarray, exact: bool
+    iterate: Iterate, labels: Sequence[str], size: np.ndarray, samples: Information, members: np.ndarray, exact: bool
 ) -> tuple[Combination, ...]:
     """The products of powers, or else the sums, of a group's members that the samples fix."""
     covariance = samples.covariance[np.ix_(members, members)]
@@ -48,15 +50,15 @@ def combinations(
         fixed = vectors[:, variances < min(LOOSE**2 / 4, variances[-1] / 9)]
     if not 0 < fixed.shape[1] < len(members):
         return ()
-    values, size = problem.values[members], size[members]
+    values, size = iterate.values[members], size[members]
     is_product, everywhere = bool((np.abs(values) > 0.01 * size).all()), False
     if exact:
         # Slopes alone cannot tell a·b from a + b, so take a long step that keeps the one, then the other.
         direction = free @ np.sqrt(np.arange(1, free.shape[1] + 1)) * size
         if is_product:
             powers = direction / values
-            everywhere = _fits_alike(problem, members, values * np.exp(0.3 * powers / np.abs(powers).max()))
-        if not everywhere and _fits_alike(problem, members, values + 0.3 * direction / np.abs(direction / size).max()):
+            everywhere = _fits_alike(iterate, members, values * np.exp(0.3 * powers / np.abs(powers).max()))
+        if not everywhere and _fits_alike(iterate, members, values + 0.3 * direction / np.abs(direction / size).max()):
             is_product, everywhere = False, True
     found, names = [], [labels[i] for i in members]
     unit = values / size if is_product else 1 / size  # from a slope in scaled unknowns to a power or a coefficient
@@ -75,18 +77,16 @@ def combinations(
     return tuple(found)
 
 
-def _fits_alike(problem: Problem, members: np.ndarray, moved: np.ndarray) -> bool:
-    residuals = []
-    for values in (problem.values[members], moved):
-        trial, placed = problem.snapshot(), problem.values.copy()
+def _fits_alike(iterate: Iterate, members: np.ndarray, moved: np.ndarray) -> bool:
+    residuals, infinite = [], np.full(len(iterate.values), np.inf)
+    unbounded = replace(iterate, unknowns=replace(iterate.unknowns, lower=-infinite, upper=infinite))
+    for values in (iterate.values[members], moved):
+        placed = iterate.values.copy()
         placed[members] = values
-        trial.lower, trial.upper = np.full(len(placed), -np.inf), np.full(len(placed), np.inf)
-        trial.place(placed)
         try:
-            (trajectory := trial.trajectories[0]).adopt(trajectory.shoot(1e-9))
+            residuals.append(exact_residuals(unbounded.placed(placed).trajectories[0], REPORTING))
         except SolveError:
             return False
-        residuals.append(trajectory.residuals())
     return bool(np.abs(residuals[1] - residuals[0]).max(initial=0) < 1e-3)
 
 

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fho.nlp.problem import Problem
+from fho.nlp.iterate import Iterate
+from fho.nlp.problem import Weighting
+from fho.nlp.shooting import integrate
 from fho.nlp.statement import Statement
-from fho.nlp.template import template_of
 from fho.process.balances import Process
 from fho.process.dynamics import Point
 from fho.process.expressions import NUMPY, parse
 from fho.process.formulation import Formulation
 from fho.process.invariants import sensors
+from fho.process.sizes import without_errors
 from fho.process.tables import Measurement
 from fho.runs.samples import Samples
 from fho.workflows.check.information import Information, informations
@@ -29,29 +31,38 @@ class Candidate:
     total: Information
 
 
-def candidates(problem: Problem, declared: Formulation, size: np.ndarray) -> Iterator[Candidate]:
+def candidates(iterate: Iterate, declared: Formulation, size: np.ndarray) -> Iterator[Candidate]:
     """`declared` has the held-out measurements too. Each candidate adds `SAMPLES`, spread evenly over the run."""
-    trajectory = problem.trajectories[0]
-    seen, horizon = trajectory.process.formulation, trajectory.horizon
+    trajectory = iterate.trajectories[0]
+    seen, horizon = trajectory.nlp.process.formulation, trajectory.nlp.horizon
     # One process reads them all, so it is compiled once. Its first channels are those of the samples at hand.
-    offers = [*seen.measurements.items(), *(x for x in declared.measurements.items() if x[0] not in seen.measurements)]
+    held_out = [x for x in without_errors(declared).measurements.items() if x[0] not in seen.measurements]
+    offers = [*seen.measurements.items(), *held_out]
     offers += _unmeasured(Process(declared))
-    process = Process(seen.model_copy(update={"measurements": {str(k): m for k, (_, m) in enumerate(offers)}}))
+    process = Process(seen.model_copy(update={"measurements": dict(offers)}))
     statement, t = Statement(process), np.linspace(horizon.start, horizon.end, SAMPLES)
-    states, signals = trajectory.integrate(t), horizon.schedule.signals_at(t)[0]
+    states, signals = integrate(trajectory, t), horizon.schedule.signals_at(t)[0]
     with np.errstate(all="ignore"):
-        readings = process.measured(Point(NUMPY, t, list(states.T), list(trajectory.constants), list(signals.T)))
+        readings = process.measured(Point(NUMPY, t, list(states.T), list(trajectory.start.constants), list(signals.T)))
     for channel, (name, measurement) in enumerate(offers):
         values, new = readings[channel] + 0 * t, channel >= len(seen.measurements)
-        floor = measurement.sd or FLOOR * np.abs(values).max()
-        sd = np.hypot(floor, measurement.relative_sd * values)
-        if not (sd > 0).all() or (measurement.correlation_time and not new):
+        floor = np.full(SAMPLES, 0.0 if measurement.sd else FLOOR * np.abs(values).max())
+        usable = (
+            np.isfinite(values).all()
+            and (measurement.sd or floor.all())
+            and not (measurement.lognormal and values.min() <= 0)
+        )
+        if not usable or (measurement.correlation_time and not new):
             continue
-        samples = horizon.samples.followed_by(Samples(t, np.full(SAMPLES, channel), values, sd, sd))
-        wider = problem.snapshot()
-        twin = wider.trajectories[0]
-        twin.statement, twin.process, twin.template = statement, process, template_of(statement)
-        twin.extend(replace(horizon, samples=samples[np.argsort(samples.t, kind="stable")]))
+        samples = horizon.samples.followed_by(
+            replace(Samples.of(t, np.full(SAMPLES, channel), values, floor), spread=floor)
+        )
+        samples = samples[np.argsort(samples.t, kind="stable")]
+        weighting = Weighting.first(process.formulation, samples)
+        nlp = replace(
+            trajectory.nlp, statement=statement, horizon=replace(horizon, samples=samples), weighting=weighting
+        )
+        wider = iterate.having([replace(trajectory, nlp=nlp)])
         try:
             yield Candidate(name, new, *informations(wider, size))
         except np.linalg.LinAlgError:

@@ -12,7 +12,7 @@ from pyomo.common.errors import InfeasibleConstraintException, IntervalException
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from fho.nlp.export import to_pyomo
-from fho.nlp.problem import Problem
+from fho.nlp.iterate import Iterate
 from fho.nlp.statement import PYOMO
 from fho.process.balances import Process
 from fho.process.dynamics import Point
@@ -25,12 +25,12 @@ from fho.workflows.check.formulas import formulas
 RESIDUAL_TOLERANCE = 1e-4  # of a balance, relative to the size of its state
 
 
-def model_report(problem: Problem, solved: bool) -> tuple[str, ...]:
+def model_report(iterate: Iterate, solved: bool) -> tuple[str, ...]:
     """The size and structure of the model of `fho.build_model`; at a solution, its residuals and bounds too."""
     from idaes.core.util import DiagnosticsToolbox
     from idaes.core.util import model_statistics as statistics
 
-    m, process = to_pyomo(problem), problem.trajectories[0].process
+    m, process = to_pyomo(iterate), iterate.trajectories[0].nlp.process
     steps = f" and {len(m.walk):,} steps of drift" if len(m.walk) else ""
     elements = f"{len(m.elements):,} element{'s' * (len(m.elements) != 1)}"
     lines = [

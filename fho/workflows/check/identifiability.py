@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fho.nlp.problem import Problem
+from fho.nlp.iterate import Iterate
 from fho.process.formulation import Formulation
 from fho.report.units import unknown_label
 from fho.workflows.check.ambiguities import combinations, groups
@@ -16,26 +16,28 @@ MOST_ADVICE = 3
 
 
 def identifiability(
-    problem: Problem, declared: Formulation
+    iterate: Iterate, declared: Formulation
 ) -> tuple[dict[str, Unknown], tuple[Ambiguity, ...], tuple[Advice, ...]]:
-    """At the problem's present values. Raises LinAlgError where a slope is not finite there."""
-    formulation, size = problem.trajectories[0].process.formulation, sizes_of(problem)
-    labels = [unknown_label(formulation, name) for name in problem.names]
-    samples, total = informations(problem, size)
-    offers = list(candidates(problem, declared, size))
+    """At the iterate's values. Raises LinAlgError where a slope is not finite there."""
+    formulation, size = iterate.trajectories[0].nlp.process.formulation, sizes_of(iterate)
+    labels = [unknown_label(formulation, name) for name in iterate.unknowns.names]
+    samples, total = informations(iterate, size)
+    offers = list(candidates(iterate, declared, size))
     unknowns = {
         labels[i]: Unknown(
-            float(problem.values[i]), float(samples.sds[i] * size[i]), q.sd, float(total.sds[i] * size[i])
+            float(iterate.values[i]), float(samples.sds[i] * size[i]), q.sd, float(total.sds[i] * size[i])
         )
-        for i, q in enumerate(problem.quantities)
+        for i, q in enumerate(iterate.unknowns.quantities)
     }
     ambiguities = tuple(
         Ambiguity(
             tuple(labels[i] for i in members),
             exact,
-            combinations(problem, labels, size, samples, members, exact),
+            combinations(iterate, labels, size, samples, members, exact),
             tuple(
-                labels[i] for i in members if problem.quantities[i].sd and total.sds[i] < WORTHWHILE * samples.sds[i]
+                labels[i]
+                for i in members
+                if iterate.unknowns.quantities[i].sd and total.sds[i] < WORTHWHILE * samples.sds[i]
             ),
             bool(np.isfinite(total.sds[members]).all()),
             _remedy(samples, offers, members, exact),

@@ -7,7 +7,7 @@ import numpy as np
 
 from fho.nlp.condensing import Quadratic
 from fho.nlp.covariance import split_information
-from fho.nlp.problem import Problem
+from fho.nlp.iterate import Iterate
 
 
 @dataclass(frozen=True)
@@ -36,18 +36,18 @@ class Information:
         return np.where(np.linalg.norm(self.unseen, axis=1) > 1e-4, np.inf, np.sqrt(self.covariance.diagonal()))
 
 
-def informations(problem: Problem, size: np.ndarray) -> tuple[Information, Information]:
+def informations(iterate: Iterate, size: np.ndarray) -> tuple[Information, Information]:
     """That of the samples alone, and that with the priors. Raises LinAlgError where a slope is not finite."""
-    quadratic, factors = Quadratic(problem, feasible=True), np.outer(size / problem.scale, size / problem.scale)
+    quadratic, factors = Quadratic(iterate, feasible=True), np.outer(size / iterate.scale, size / iterate.scale)
     return Information(quadratic.parts[0].body[:-1, :-1] * factors), Information(quadratic.hessian * factors)
 
 
-def sizes_of(problem: Problem) -> np.ndarray:
+def sizes_of(iterate: Iterate) -> np.ndarray:
     """What each unknown's sd is judged against: its value, or more where it is a small start of something larger."""
-    trajectory = problem.trajectories[0]
-    process, size = trajectory.process, problem.scale.copy()
+    trajectory = iterate.trajectories[0]
+    process, size = trajectory.nlp.process, iterate.scale.copy()
     direct = {measurement.expression.tree for measurement in process.formulation.measurements.values()}
-    for i, name in enumerate(problem.names):
+    for i, name in enumerate(iterate.unknowns.names):
         if name in process.states and (name in direct or name in process.formulation.parameters):
             share = 1.0 if name in process.formulation.parameters else 0.1
             size[i] = max(size[i], share * trajectory.scale[process.states.index(name)])
