@@ -72,11 +72,11 @@ PROCESSES = {
 def guessed(name, random=None):
     """With no priors, so that all guesses have one best minimum. Without `random`, the guesses are the truth."""
     process, truth = PROCESSES[name]
-    guesses = {
-        table: {x: {"guess": value * FARTHEST ** (random.uniform(-1, 1) if random else 0), "min": 0} for x, value in own.items()}
-        for table, own in truth.items()
-    }  # fmt: skip
-    return fho.load_formulation(process, guesses)
+
+    def guess(value):
+        return {"guess": value * FARTHEST ** (random.uniform(-1, 1) if random else 0), "min": 0}
+
+    return fho.load_formulation(process, {table: {x: guess(own[x]) for x in own} for table, own in truth.items()})
 
 
 def main():

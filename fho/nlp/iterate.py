@@ -12,6 +12,7 @@ from fho.nlp.problem import Transcription, Unknowns
 from fho.nlp.radau import DEGREE, NODES
 from fho.process.integration import integrator_of, sizes
 from fho.process.steady import come_to_rest
+from fho.process.symbolic import Batch
 
 ON_BOUND = 1e-5  # of an unknown's scale: an interior-point method stops about this far short
 
@@ -83,8 +84,11 @@ class Trajectory:
         """The cost of the drift."""
         return float(np.vdot(self.walk, self.walk)) / 2
 
-    def readings(self, states: np.ndarray, taus: np.ndarray) -> np.ndarray:
-        """The measurements at states of shape (element, τ, state), as (element, measurement, τ), and at the close."""
+    def readings(self, states: np.ndarray, taus: np.ndarray, of: Batch | None = None) -> np.ndarray:
+        """The measurements at states of shape (element, τ, state), as (element, measurement, τ), and at the close.
+
+        `of` is another function of a point to take in their place.
+        """
         data, count, times = self.nlp.operations, len(states), mesh.times_at(self.nlp.edges, taus)
         signals = data["level"][:, None] + data["slope"][:, None] * (data["length"] * taus)[:, :, None]
         if self.nlp.statement.readings > DEGREE + 1:
@@ -92,7 +96,7 @@ class Trajectory:
             signals = np.concatenate([signals, data["closing"][:, None]], axis=1)
         n = times.size
         flat = times.reshape(n, 1), states.reshape(n, -1), self.start.constants, signals.reshape(n, signals.shape[2])
-        return self.nlp.template.compared(n, *flat)[0].reshape(count, times.shape[1], -1).transpose(0, 2, 1)
+        return (of or self.nlp.template.compared)(n, *flat)[0].reshape(count, times.shape[1], -1).transpose(0, 2, 1)
 
     @cached_property
     def fitted(self) -> np.ndarray:

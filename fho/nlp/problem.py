@@ -31,6 +31,10 @@ class Horizon:
     schedule: Schedule
     fixed: np.ndarray  # edges that the mesh must have
 
+    def first(self, share: float) -> "Horizon":
+        end = self.start + share * (self.end - self.start)
+        return Horizon(self.start, end, self.samples.between(-np.inf, end), self.schedule, self.fixed[self.fixed < end])
+
 
 @dataclass(frozen=True)
 class Weighting:

@@ -20,7 +20,7 @@ from fho.nlp.refinement import settled
 from fho.nlp.reweighting import strays
 from fho.nlp.solution import Solution, UnfinishedError
 from fho.nlp.solve import clearly_worse, solve
-from fho.nlp.starts import from_the_data, half_recalled, rough_cost, scattered
+from fho.nlp.starts import STRETCHES, from_the_samples, half_recalled, rough_cost, scattered
 
 MAX_DESCENTS = 16
 SCATTERS = ((16, 3), (64, 6))  # how many starts are drawn, and how many of the best are followed
@@ -42,7 +42,7 @@ def search(
 ) -> Solution:
     """The best minimum. The search ends at a plausible one, or once starts keep failing to better the best.
 
-    The given starts are tried best first, then one on the data, then the best of many scattered ones.
+    The given starts are tried best first, then those made from the samples, then the best of scattered ones.
     """
     found = [Descent(incumbent.iterate, incumbent.cost, 0)] if incumbent else []
     failures: list[SolveError] = []
@@ -60,9 +60,10 @@ def search(
     def candidates() -> Iterator[Iterate]:
         yield from ranked(starts)
         if unknowns.names:
-            with suppress(SolveError):
-                yield from ranked(from_the_data(Iterate.at(unknowns, runs, starts[-1]), effort))
             yield from ranked(half_recalled(found[0].iterate) if found else [])
+            for shares in STRETCHES:
+                with suppress(SolveError):
+                    yield from ranked(from_the_samples(Iterate.at(unknowns, runs, starts[-1]), effort, *shares))
             for drawn, followed in SCATTERS:
                 yield from ranked(scattered(unknowns, list(starts), drawn))[:followed]
 

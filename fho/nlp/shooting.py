@@ -15,6 +15,7 @@ STATE_TOLERANCE = 2e-4  # of an element's polynomial, relative to the state ther
 SPENT = 0.03  # of a state's peak so far: below this it is used up, and its error is no longer relative
 UNBORN = 1e-5  # the same share of its size at the start, for a state that has not yet risen
 SAMPLE_TOLERANCE = 0.002  # of a measurement's polynomial, in sds of its samples
+SWITCH_TOLERANCE = 0.003  # the states fit a mesh that steps over a sharp switch, but their slopes in its time do not
 DIGITS = 1e-6  # relative to a reading: no mesh is asked for more, however small the sd
 CHECKING, REPORTING = 1e-7, 1e-9  # the integrator's tolerances
 UNDEFINED = "a measurement's expression has no finite value on the trajectory"
@@ -79,8 +80,11 @@ def shoot(trajectory: Trajectory, tolerance: float = CHECKING) -> Shot:
     local = np.abs(path).max(axis=1)
     so_far = np.maximum.accumulate(local)
     first = np.where(trajectory.start.size > 0, trajectory.first_size, sizes(so_far[-1], trajectory.scale))
-    allowed = STATE_TOLERANCE * (local + nlp.process.floors * (SPENT * so_far + UNBORN * first))
+    allowed = STATE_TOLERANCE * (local + nlp.process.floors * (SPENT * so_far + UNBORN * first)) + 1e-300
     errors = (np.abs(_MISFIT @ path).max(axis=1) / allowed).max(axis=1)
+    if nlp.template.switches:
+        turns = np.nan_to_num(trajectory.readings(path, _TAUS, nlp.template.switches)[..., : len(_TAUS)])
+        errors = np.maximum(errors, np.abs(turns @ _MISFIT.T).max(axis=(1, 2)) / SWITCH_TOLERANCE)
 
     sharpness = nlp.sampling.mean(nlp.weights)
     readings = np.where(sharpness[:, :, None] > 0, trajectory.readings(path, _TAUS), 0.0)

@@ -1,14 +1,16 @@
 """Starts for a descent beside the guesses: from the samples themselves, from a poor minimum, and scattered."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fho.nlp import mesh
+from fho.nlp.descent import descend
 from fho.nlp.ipopt import FAR, run_ipopt
 from fho.nlp.iterate import Iterate, Trajectory
 from fho.nlp.outcome import Effort
-from fho.nlp.problem import Unknowns
+from fho.nlp.problem import Transcription, Unknowns
 from fho.nlp.radau import POINTS
 from fho.nlp.refinement import remeshed
 from fho.nlp.shooting import exact_residuals
@@ -16,21 +18,39 @@ from fho.process.integration import sizes
 from fho.process.invariants import calibration_of, sensors
 
 DATA_ELEMENTS = 48  # at most, for a start on the data: each holds a turn of the curve
+TRUSTED = 6.0  # how many times off it lets a guess be: set free, IPOPT closes defects by switching reactions off
+STRETCHES = ((1 / 3, (2 / 3,)), (1.0, ()), (0.0, (1 / 8, 1 / 4, 1 / 2)))  # the shares for `from_the_samples`, in turn
 SWITCHED_OFF = 1 / 5  # of its guess: an unknown that has shrunk below this may have switched its reaction off
 PRIOR_REACH = 2.5  # how many sds of a prior the scattered starts span
 RANKING_SAMPLES, RANKING_TOLERANCE = 64, 1e-4  # of each measurement, and of the integrator: enough to rank starts
 
 
-def from_the_data(iterate: Iterate, effort: Effort) -> list[np.ndarray]:
-    """Where IPOPT ends when the measured species start on their samples, and it has to close the balances' defects.
+def from_the_samples(iterate: Iterate, effort: Effort, on_data: float, growing: Sequence[float]) -> list[np.ndarray]:
+    """Where fits end that avoid the false minimum of a trajectory that is out of phase with its samples.
 
-    An integrated trajectory that is out of phase with the samples sits in a false minimum. This one never is.
+    First, on the share `on_data` of each run, the measured species start on their samples and IPOPT closes the
+    balances' defects. Then descents see the `growing` shares: a short stretch has no room for a wrong phase.
     """
-    trajectories = [_on_samples(trajectory) for trajectory in iterate.trajectories]
-    if not any(trajectories):
-        return []
-    start = iterate.having(new or old for new, old in zip(trajectories, iterate.trajectories, strict=True))
-    return [run_ipopt(start, effort, FAR).iterate.values]
+
+    def beginning(share: float, values: np.ndarray) -> Iterate:
+        parts = [(t.nlp.statement, t.nlp.settings, t.nlp.horizon.first(share)) for t in iterate.trajectories]
+        return Iterate.at(iterate.unknowns, [Transcription.coarse(*part) for part in parts], values)
+
+    values = iterate.values
+    if on_data:
+        start, unknowns = beginning(on_data, values), iterate.unknowns
+        trajectories = [_on_samples(trajectory) for trajectory in start.trajectories]
+        if not any(trajectories):
+            return []
+        near = np.where(values != 0, np.sort([values / TRUSTED, values * TRUSTED], axis=0), [[-np.inf], [np.inf]])
+        unknowns = replace(
+            unknowns, lower=np.maximum(unknowns.lower, near[0]), upper=np.minimum(unknowns.upper, near[1])
+        )
+        start = start.having(new or old for new, old in zip(trajectories, start.trajectories, strict=True))
+        values = run_ipopt(replace(start, unknowns=unknowns), effort, FAR).iterate.values
+    for share in growing:
+        values = descend(beginning(share, values), effort).iterate.values
+    return [values]
 
 
 def _on_samples(trajectory: Trajectory) -> Trajectory | None:

@@ -43,6 +43,7 @@ class Template:
         self._head(m, components.head, components.cost, settings)
         point, arguments = process.symbolic()
         self.compared = Batch(arguments, [process.compared(point)])
+        self.switches = Batch(arguments, [switches]) if (switches := process.switches(point)) else None
 
     def _element(
         self, m: pyo.ConcreteModel, constants: tuple[str, ...], further: list[Any], settings: list[Any]

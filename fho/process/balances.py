@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from fho.errors import InputError, SolveError
@@ -16,6 +17,7 @@ from fho.process.names import derived, needs, rate_of, sensor_states
 from fho.process.quantities import Quantity
 from fho.process.schedule import make_schedule
 from fho.process.steady import steady_state
+from fho.process.symbolic import column
 
 UNKNOWN_START = 1000.0  # the prior of a lagging sensor's start, in sds of its noise: its first reading decides
 
@@ -111,6 +113,18 @@ class Process(Dynamics):
         """The derivatives of the species that start steady."""
         at = self.balances(point)
         return [at.production(name) + at.transport(name, at.values[name]) for name in self.steady]
+
+    def switches(self, point: Point) -> list[Any]:
+        """Each step, tanh and logistic of the balances that an unknown can move, as a value from −1 to 1."""
+        noted: list[Any] = []
+
+        def note(argument: Any) -> Any:
+            noted.append(argument)
+            return argument
+
+        self.derivatives(point._replace(algebra={**point.algebra, "switch": note}))
+        moving = column([*point.state, *point.constants])
+        return [ca.tanh(argument) for argument in noted if ca.depends_on(ca.SX(argument), moving)]
 
     def excess(self, point: Point) -> list[Any]:
         """For each constraint, the side that must be smaller less the other."""

@@ -180,7 +180,10 @@ class _Evaluator:
             return total
         if kind == "step":
             value, size = self.terms(parts[0])
-            return (1 + self.function("tanh", value / self.function("sqrt", SMOOTHING**2 * size + 1e-60))) / 2
+            width = self.function("sqrt", SMOOTHING**2 * size + 1e-60)
+            return (1 + self.function("tanh", self.switching(value / width))) / 2
+        if kind == "tanh":
+            return self.function(kind, self.switching(self.value(parts[0])))
         if kind == "**":
             exponent = self.value(parts[1])
             whole = isinstance(exponent, float) and exponent.is_integer()
@@ -191,6 +194,10 @@ class _Evaluator:
             return reduce(lambda a, b: self.extreme(kind, a, b), map(self.sized, parts))[0]
         return self.function(kind, self.radicand(parts[0]) if kind == "sqrt" else self.value(parts[0]))
 
+    def switching(self, argument: Any) -> Any:
+        """That of a step, a tanh or a logistic, which turns from off to on as it passes 0. An algebra may note it."""
+        return self.algebra["switch"](argument) if "switch" in self.algebra else argument
+
     def reader(self, sign: str, node: Node) -> "_Evaluator":
         return replace(self, dividing=True) if sign == "/" and isinstance(node, tuple) else self
 
@@ -200,7 +207,7 @@ class _Evaluator:
             return self.value(node), 0.0
         kind, *parts = node
         if kind == "exp":
-            return 1.0, self.value(parts[0])
+            return 1.0, self.switching(self.value(parts[0]))
         if kind == "**":
             (mantissa, exponent), power = self.scaled(parts[0]), self.value(parts[1])
             return self.binary("**", mantissa, power), exponent * power

@@ -13,7 +13,7 @@ from fho.process.balances import Process
 from fho.process.dynamics import Point
 from fho.process.expressions import Expression
 from fho.process.names import rate_of
-from fho.process.symbolic import Batch, column, symbols
+from fho.process.symbolic import CASADI, Batch, column, symbols
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,11 @@ class Sensor:
 
     def calibration(self, process: Process, point: Point) -> tuple[Any, Any]:
         """Offset and gain. They may follow the time, the volume, the inputs and the parameters."""
-        offset, one = (process.balances(point, {self.component: x}).value(self.expression) for x in (0.0, 1.0))
-        if isinstance(one, ca.SX):  # a difference would lose a gain of 1e-9 beside an offset of 1
+        if point.algebra is CASADI:  # a difference would lose a gain of 1e-9 beside an offset of 1
             x = ca.SX.sym("x")
-            return offset, ca.jacobian(process.balances(point, {self.component: x}).value(self.expression), x)
+            reading = ca.SX(process.balances(point, {self.component: x}).value(self.expression))
+            return ca.substitute(reading, x, 0), ca.jacobian(reading, x)
+        offset, one = (process.balances(point, {self.component: x}).value(self.expression) for x in (0.0, 1.0))
         return offset, one - offset
 
 

@@ -90,16 +90,16 @@ def summarise(
         "online": online,
         "converged": bool(fit.converged),
         "iterations": int(fit.iterations),
-        "solver": fit.solver,
-        "ipopt_iterations": int(fit.ipopt_iterations),
         "cost": finite(fit.cost),
-        "log_likelihood": finite(fit.log_likelihood),
-        "errors": fit.errors,
         "delta": finite(fit.delta),
         "warnings": [*fit.warnings, *ignored, *_outliers(samples), *warnings],
         "initial": {name: entry for name, entry in estimates.items() if name not in formulation.parameters},
         "parameters": {name: entry for name, entry in estimates.items() if name in formulation.parameters},
         "measurements": scores(samples, formulation, held_out),
+        "solver": fit.solver,
+        "ipopt_iterations": int(fit.ipopt_iterations),
+        "log_likelihood": finite(fit.log_likelihood),
+        "errors": fit.errors,
     }
 
 

@@ -46,19 +46,13 @@ def candidates(iterate: Iterate, declared: Formulation, size: np.ndarray) -> Ite
         readings = process.measured(Point(NUMPY, t, list(states.T), list(trajectory.start.constants), list(signals.T)))
     for channel, (name, measurement) in enumerate(offers):
         values, new = readings[channel] + 0 * t, channel >= len(seen.measurements)
-        floor = np.full(SAMPLES, 0.0 if measurement.sd else FLOOR * np.abs(values).max())
-        usable = (
-            np.isfinite(values).all()
-            and (measurement.sd or floor.all())
-            and not (measurement.lognormal and values.min() <= 0)
-        )
-        if not usable or (measurement.correlation_time and not new):
+        floor = measurement.sd or FLOOR * (1.0 if measurement.lognormal else np.abs(values).max())
+        sd = np.hypot(floor, measurement.relative_sd * values)
+        if not (sd > 0).all() or (measurement.correlation_time and not new):
             continue
-        samples = horizon.samples.followed_by(
-            replace(Samples.of(t, np.full(SAMPLES, channel), values, floor), spread=floor)
-        )
-        samples = samples[np.argsort(samples.t, kind="stable")]
-        weighting = Weighting.first(process.formulation, samples)
+        samples = horizon.samples.followed_by(Samples.of(t, np.full(SAMPLES, channel), values, sd))
+        order = np.argsort(samples.t, kind="stable")
+        samples, weighting = samples[order], Weighting(np.append(trajectory.nlp.weighting.sd, sd)[order])
         nlp = replace(
             trajectory.nlp, statement=statement, horizon=replace(horizon, samples=samples), weighting=weighting
         )
