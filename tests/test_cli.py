@@ -114,3 +114,38 @@ def test_examples_are_listed_and_never_overwrite_an_edit(fho, tmp_path):
 def test_help_loads_no_engine():
     program = "import sys, fho.cli; print({'numpy', 'pandas', 'pyomo', 'casadi', 'pydantic'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_the_plate_example_and_run_on_each_command(fho, tmp_path):
+    fho("example", "plate", "plate")
+    files = "plate/plate.toml", "plate/run.csv"
+    status, out, _ = fho("estimate", *files, "--run", "A[12]", "--run", "d1", "--no-report")
+    rows = pd.read_csv("out/runs.csv", index_col="run")
+    truth = pd.read_csv("plate/truth.csv").groupby("run")["growth_specific"].max()[["A1", "A2", "D1"]]
+    assert status == 0 and "3 of 3 runs converged" in out and list(rows.index) == list(truth.index)
+    assert ((rows["growth_specific_max"] - truth).abs() < 2 * rows["growth_specific_max_sd"]).all()
+    assert fho("estimate", *files, "--run", "B2", "--no-report", "--out", "one")[0] == 0
+    assert {path.name for path in (tmp_path / "one").iterdir()} == {"states.csv", "summary.json"}
+    assert fho("calibrate", *files, "--run", "?1", "--no-report", "--out", "all")[0] == 0
+    assert list(pd.read_csv("all/runs.csv")["run"]) == ["A1", "B1", "C1", "D1"]
+    assert "6 runs: C1, C2" in fho("check", *files, "--run", "C*")[1]
+    assert fho("simulate", files[0], "--run", "C3", "--out", "c3")[0] == 0
+    assert list(pd.read_csv("c3/run.csv")) == ["t", "C3"]
+    status, _, error = fho("estimate", *files, "--run", "A7")
+    assert status == 2 and 'no run "A7"' in error
+
+
+def test_a_users_own_runs_csv_is_never_overwritten(fho, tmp_path):
+    (tmp_path / "runs.csv").write_text("t,A,B\n0,1,1\n")
+    status, _, error = fho("estimate", "monod.toml", "runs.csv", "--set", "measurements.S.column={run}", "--out", ".")
+    assert status == 2 and "overwritten" in error and (tmp_path / "runs.csv").read_text() == "t,A,B\n0,1,1\n"
+
+
+@pytest.mark.parametrize("command", [["estimate", "monod.toml", "run.csv", "--no-report"], ["simulate", "monod.toml"]])
+def test_a_misspelt_setting_is_warned_of_once(fho, command):
+    assert (
+        fho(*command, "--set", "parameters.km=0.1")[2].count(
+            'nothing uses "km", so it changes nothing. Did you mean "Km"'
+        )
+        == 1
+    )

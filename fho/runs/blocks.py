@@ -28,6 +28,7 @@ _TITLE_ROWS = 20  # further down, a row of words is a header only if data follow
 _UNDER = 4  # rows of sub-headers and units
 _REACH = 12  # rows from a header to its data, blank ones included
 _CAPTION_ROWS = 40  # of titles and settings between one table and the next
+_PAGE = re.compile(r"\b(page|seite|continued)\b", re.IGNORECASE)
 _TIME_WORD = re.compile(r"\b(time|zeit|elapsed|date|timestamp)\b|^(hours|minutes|seconds|days)$", re.IGNORECASE)
 
 
@@ -99,11 +100,11 @@ def likeliest_header(rows: Placed, clues: Clues, file: str) -> Header | None:
         data = next((wide[below][1] for below in range(k + 1, min(k + 6, len(wide))) if is_data(below)), ())
         if (not data and k >= _TITLE_ROWS) or (k > 0 and any(map(is_stamp, row[:_GLANCE]))):
             continue
-        headers = [as_text(cell) for cell in row[:MAX_COLUMNS]]
+        headers = _names(row[:MAX_COLUMNS])
         if sum(map(bool, headers)) < 2 and headers[0]:
             continue
         names = sum(mentions(headers, name, file) for name in clues.names)
-        timed = any(find(name, headers) for name in clues.time) or any(map(is_timelike, words))
+        timed = any(find(name, headers) for name in clues.time) or any(map(is_timelike, [*_names(words[:1]), *words]))
         if best is not None and names + timed < best.names:
             continue
         fits = filled_width(data) - 1 <= len(row) and filled_width(row) <= len(data) and not any(map(is_stamp, row))
@@ -131,11 +132,15 @@ def _is_word(cell: str) -> bool:
     return cell.lstrip()[:1] not in "0123456789-+.<"
 
 
+def _names(row: Row) -> list[str]:
+    first, *others = [as_text(cell) for cell in row] or [""]
+    return [re.sub(r"^#\s*(?=\w)", "", first), *others]  # numpy.savetxt writes its header as a comment
+
+
 def _block_at(grid: Grid, place: int, clues: Clues, file: str) -> Block:
     """With this row as its header, and the rows of units and the like under it."""
     rows = grid.rows(place, len(grid))
-    headers = [as_text(cell) for cell in next(rows)[1]] or [""]
-    headers[0] = re.sub(r"^#\s*(?=\w)", "", headers[0])  # numpy.savetxt writes its header as a comment
+    headers = _names(next(rows)[1])
     times = [j for j, header in enumerate(headers[:MAX_COLUMNS]) if is_timelike(header)]
     under: list[Row] = []
     first = len(grid)
@@ -163,7 +168,7 @@ def _downwards(
     if len(names) < 2 or block.first >= place + _REACH or any(map(is_stamp, names)):
         return None
     if last and last.headers == block.headers:
-        return replace(block, evident=last.evident, wanted=last.wanted)
+        return replace(block, under=block.under or last.under, evident=last.evident, wanted=last.wanted)
     if any(map(is_value, names)) and not (opens_with_time(row, clues) and _numbers_wells(names)):
         return None
     tiers = [x for x in window if x[0] <= block.first]
@@ -176,13 +181,22 @@ def _downwards(
     named = {j for tier in (row, *block.under) for j, cell in enumerate(tier) if not is_missing(cell)}
     times = [block.headers[j] for j in valued if j < len(row) and _tells_time(block.headers[j], data[0], j, clues)]
     asked = bool(clues.names) and block.wanted
-    if not times or not (asked or valued - {0} <= named):
+    filled = {j for row in data for j, cell in enumerate(row[:_GLANCE]) if not is_missing(cell)}
+    if not times or not (asked or (valued - {0} <= named and len(filled & named) > 1)):
+        return None
+    if last and as_text(row[0]).startswith("#") and not asked and not _begins_again(grid, place, data[0]):
         return None
     if last and not any(name in last.headers for name in times):
-        introduced = any(map(is_timelike, times)) and not as_text(row[0]).startswith("#") and _follows_gap(grid, place)
+        introduced = any(map(is_timelike, times)) and _follows_gap(grid, place)
         if not (introduced or (asked and not any(map(is_value, names)))):
             return None
     return replace(block, evident=True, wanted=block.wanted or not clues.names)
+
+
+def _begins_again(grid: Grid, place: int, below: Row) -> bool:
+    """Whether the numbers in the first column fall across this row, as time does not across a comment."""
+    above = [row[0] for _, row in grid.rows(max(place - _REACH, 0), place) if row and is_number(row[0])]
+    return len(above) > 1 and _rises(above) and not _rises([above[-1], *below[:1]])
 
 
 def _numbers_wells(names: list[str]) -> bool:
@@ -211,10 +225,9 @@ def _across(grid: Grid, place: int, last: Block | None, clues: Clues, file: str)
     (_, row), *below = grid.rows(place, place + _REACH)
     if (j := _time_label(row, clues)) is None:
         return None
-    times = [cell for cell in row[j + 1 : j + _GLANCE] if not is_missing(cell)]
-    if len(set(times)) < 3 or not all(map(is_value, times)) or len(set(map(is_number, times))) > 1:
-        return None
-    if not _rises(times):
+    filled = [cell for cell in row[j + 1 : j + _GLANCE] if not is_missing(cell)]
+    times = list(filter(is_value, filled))  # a bad cell among them is a fault of its own, later
+    if len(set(times)) < max(3, 0.7 * len(filled)) or len(set(map(is_number, times))) > 1 or not _rises(times):
         return None
     # In a long table, a row may open with a label such as "T". A table of its own has a gap above it or its counter.
     if last and last.across is None and not any(_follows_gap(grid, i) for i in (place, place - 1) if i > last.first):
@@ -233,20 +246,22 @@ def _across(grid: Grid, place: int, last: Block | None, clues: Clues, file: str)
 def _bounded(grid: Grid, blocks: list[Block], clues: Clues) -> list[Block]:
     """Each with its titles, its end and its sample. A header that only comes again does not begin a new table."""
     floors = [0, *(block.first + (block.across is None) for block in blocks)]
-    captions = [_caption(grid, floor, block.place) for floor, block in zip(floors, blocks, strict=False)]
+    captions = [_caption(grid, floor, block) for floor, block in zip(floors, blocks, strict=False)]
     stops = [*(rows[-1][0] if rows else x.place for rows, x in zip(captions[1:], blocks[1:], strict=True)), len(grid)]
     bounded: list[Block] = []
     number = 0
     for k, (block, caption, stop) in enumerate(zip(blocks, captions, stops, strict=False)):
         texts = [[text for text in map(as_text, row[:_GLANCE]) if text] for _, row in caption]
-        titles = tuple(" ".join(row) for row in sorted(texts, key=lambda row: len(row) > 1))
+        titles = tuple(" ".join(row) for row in sorted(texts, key=lambda row: min(len(row), 3)))
+        titles += tuple(row[0] for row in texts if len(row) > 1)
         sample = [row for _, row in grid.rows(block.first, min(block.first + SAMPLE_ROWS, stop)) if filled_width(row)]
         settings = block.across is None and len(sample) < 2 and not (block.wanted and clues.names)
         if not bounded and settings and k < len(blocks) - 1:
             continue
         number += 1
         last = bounded[-1] if bounded and not clues.by_block and block.across is None else None
-        if last and last.headers == block.headers and set(titles) <= set(last.stacking.titles):
+        same = last and (last.headers, last.under) == (block.headers, block.under)
+        if last and same and all(title in last.stacking.titles or _PAGE.search(title) for title in titles[:1]):
             stacking = replace(last.stacking, repeats=(*last.stacking.repeats, block.place + 1))
             bounded[-1] = replace(last, stop=stop, stacking=stacking)
             continue
@@ -255,20 +270,21 @@ def _bounded(grid: Grid, blocks: list[Block], clues: Clues) -> list[Block]:
     return bounded
 
 
-def _caption(grid: Grid, floor: int, place: int) -> Placed:
-    """The titles and settings above a header, the nearest first."""
-    rows = list(grid.rows(max(floor, place - _CAPTION_ROWS), place))
-    caption = []
-    for (i, row), (_, above) in pairwise([*reversed(rows), (0, ())]):
+def _caption(grid: Grid, floor: int, block: Block) -> Placed:
+    """The titles and settings above a header, the nearest first. A gap or a title parts them from any table above."""
+    rows = list(grid.rows(max(floor, block.place - _CAPTION_ROWS), block.place))
+    caption: list[tuple[int, Row]] = []
+    certain, counters = 0, block.across is not None  # rows such as "Cycle 1 2 3" lie right above a row of times
+    for (i, row), (_, above) in pairwise([*reversed(rows), (0, ["the table above"] if floor else [])]):
         filled: list[Cell] = [cell for cell in row[:_GLANCE] if as_text(cell)]
-        if not filled:
-            continue
         values = sum(map(is_value, filled))
-        set_apart = len(filled) == 1 and not filled_width(above)
-        if values and not set_apart and (is_value(filled[0]) or len(filled) > 2):
+        counters = counters and values > 1 and not is_value(filled[0]) and block.place - i <= _UNDER
+        lone = len(filled) == 1 and not filled_width(above)
+        if values and not (lone or counters or (values == 1 and not is_value(filled[0]))):
             break
-        caption.append((i, row))
-    return caption
+        caption += [(i, row)] if filled else []
+        certain = len(caption) if not values or not floor or not filled_width(above) else certain
+    return caption[:certain]
 
 
 def check_width(name: str, count: int) -> None:

@@ -21,6 +21,7 @@ from fho.runs.table import SAMPLE_ROWS, Body, Row, Table, filled_width, is_value
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", "  ": "spaces", " ": "spaces"}
 _SPACED = {"  ": re.compile(r"\s{2,}"), " ": re.compile(r"\s+")}
+_COMMENT = re.compile(r"^#\s+")
 _WHOLE = re.compile(r"\s*[-+<]?\d+")
 _FRACTION = re.compile(r"\d+(\.\d+)?([eE][-+]?\d+)?\s*")
 
@@ -160,7 +161,7 @@ def _records(lines: list[str], delimiter: str, first: int, stop: int) -> Iterato
         if i < resume:
             continue
         if delimiter in _SPACED:
-            text = line.strip().removeprefix("# ").lstrip()
+            text = _COMMENT.sub("#", line.strip())
             yield i, [field.strip('"') for field in _SPACED[delimiter].split(text)] if text else []
         elif '"' in line:
             fields, resume = _quoted_record(lines, i, delimiter)

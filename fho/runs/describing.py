@@ -8,7 +8,7 @@ from fho.errors import suggest
 from fho.process.sources import Where, spell_where
 from fho.runs.cells import quoted
 from fho.runs.extracts import Extract
-from fho.runs.headers import find, split_unit
+from fho.runs.headers import TIERS, find, split_unit
 from fho.runs.run import Request
 from fho.runs.timing import list_headers
 
@@ -29,10 +29,12 @@ def missing(name: str, series: str, extracts: Sequence[Extract], others: Sequenc
                 break
         else:
             if block is not None:
+                asking = f", which {asker} asks for" if asker else ""
                 tables = "; ".join(extract.name for extract in holding[:10])
-                return f'{place}: no block {quoted(str(block))} holds "{column}", for {asker}. It is in {tables}.'
+                return f'{place}: no block {quoted(str(block))} holds "{column}"{asking}. It is in {tables}.'
     headers = [header for extract in readable for header in extract.headers if header]
-    nearest = suggest(column, [*headers, *(split_unit(header)[0] for header in headers)])
+    tiered = [name for extract in readable for name in extract.tiered] if TIERS in column else []
+    nearest = suggest(column, tiered or [*headers, *(split_unit(header)[0] for header in headers)])
     lines = [f'{place}: no column "{column}"{f", which {asker} asks for" if asker else ""}.']
     lines += [nearest] if nearest.startswith("Did you") else []
     lines += [f"Found in {extract.name}: {list_headers(extract.headers)}." for extract in readable[:10]]

@@ -38,6 +38,7 @@ class Extract:
     guessed_encoding: bool = False
     stacking: Stacking = field(default_factory=Stacking)
     across: bool = False
+    tiered: Sequence[str] = ()  # names such as `OD / Value`
     columns: Mapping[str, Column] = field(default_factory=dict)
     rows: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))  # those that have a time
     times: Stamps | np.ndarray = field(default_factory=lambda: np.empty(0))
@@ -103,7 +104,7 @@ def _extracts(table: Table, found: Mapping[str, Found], request: Request) -> lis
     for series, own in found.items():
         times = time_candidates(table, request, beside=own.match.places[0])
         groups.setdefault(repr([own.selection.where, times]), {})[series] = own
-    blank = replace(blank, across=table.across)
+    blank = replace(blank, across=table.across, tiered=[] if found else [name for _, name in table.tiered])
     wheres = [{**request.where, **next(iter(group.values())).selection.where} for group in groups.values()]
     return [_guarded(blank, table, *group, request) for group in zip(groups.values(), wheres, strict=True)] or [blank]
 

@@ -14,9 +14,8 @@ from fho.runs.timing import list_headers
 _RUN_LABEL = re.compile(r"id|(run|batch|experiment|(bio)?reactor|vessel|ferment[eo]r)[ _-]?(id|no\.?|name)?", re.I)
 _REPLICATE = re.compile(r"rep|inject|aliquot", re.IGNORECASE)
 _FEWEST_TIMES = 3  # of a series. A label with fewer names a sample
-_ROUGHER = (
-    2.0  # steps between labels over steps within one. Replicates give 1, and 2 is rare by chance from ten rows on
-)
+# Steps between labels over steps within one: replicates give 1, and by chance up to 1 + _CHANCE / √steps.
+_ROUGHER, _CHANCE = 2.0, 8.0
 _FEWEST_STEPS = 6  # for that ratio to mean anything
 _CELLS = 2_000_000  # that may be read only to look for labels, which takes about a second
 
@@ -48,7 +47,8 @@ def pooled_series(
         rows = np.isin(codes, series)
         named = not filtered and _RUN_LABEL.fullmatch(tidy(header))
         # A number may be a setting or a count, so it is a label only if the readings show it.
-        alike = not _REPLICATE.search(header) and not is_value(texts[series[0]]) and _share_times(codes[rows], t[rows])
+        worded = rows.mean() > 0.9 and not _REPLICATE.search(header) and not is_value(texts[series[0]])
+        alike = worded and _share_times(codes[rows], t[rows])
         if named or alike or any(_differ(codes[rows], t[rows], y[rows]) for y in values.values()):
             names = sorted(texts[k] for k in series)
             key, first = json.dumps(header, ensure_ascii=False), json.dumps(names[0], ensure_ascii=False)
@@ -104,5 +104,7 @@ def _differ(codes: np.ndarray, t: np.ndarray, y: np.ndarray) -> bool:
         between = np.abs(np.diff(y[in_time]))[np.diff(codes[in_time]) != 0]
         within = np.abs(np.diff(y[by_label]))[np.diff(codes[by_label]) == 0]
         # Phases and pump states follow one another. Series side by side change label at most rows.
-        enough = min(len(between), len(within)) >= _FEWEST_STEPS and 4 * len(between) > len(y)
-        return bool(enough and np.median(between) > _ROUGHER * np.median(within) and between.mean() > within.mean())
+        if (steps := min(len(between), len(within))) < _FEWEST_STEPS or 4 * len(between) <= len(y):
+            return False
+        limit = max(_ROUGHER, 1 + _CHANCE / np.sqrt(steps))
+        return bool(np.median(between) > limit * np.median(within) and between.mean() > within.mean())

@@ -158,6 +158,6 @@ def _read(cells: Sequence[Row], block: Block, uncalculated: Sequence[Place], pla
     rows = cells[block.first : block.stop]
     lacking: dict[int, list[int]] = {}
     for i, j in uncalculated:
-        if i >= block.first and (i < block.stop or block.stop == len(cells)):
+        if i > block.place and (i < block.stop or block.stop == len(cells)):
             lacking.setdefault(j, []).append(i + 1)
     return Body(np.arange(len(rows)) + block.first + 1, {j: column(rows, j) for j in places}, uncalculated=lacking)

@@ -19,8 +19,8 @@ MARKED_UP = {
 
 
 @contextmanager
-def opened(browser, folder):
-    """The page with its plots drawn. It must log no fault and ask for nothing but itself."""
+def opened(browser, folder, beside=()):
+    """The page with its plots drawn. It must log no fault and ask for nothing but itself and those `beside`."""
     page, faults, requests = browser.new_page(offline=True), [], []
     page.on("console", lambda message: message.type in ("error", "warning") and faults.append(message.text))
     page.on("pageerror", lambda error: faults.append(str(error)))
@@ -33,7 +33,7 @@ def opened(browser, folder):
     assert page.locator("img").count() == 0
     page.close()
     assert faults == []
-    assert requests == [url]
+    assert requests == [url, *(path.as_uri() for path in beside)]
 
 
 def test_a_failed_estimate_says_so_first_and_shows_markup_as_text(browser, tmp_path):
