@@ -36,5 +36,5 @@ def load(path: Path, settings: list[str] | None, quiet: bool = False) -> "Formul
     from fho.workflows.loading import load_formulation
 
     formulation = load_formulation(path, *map(parse_setting, settings or []))
-    warn([] if quiet else formulation.warnings)
+    warn(x for x in formulation.idle_overlays if not (quiet and x in formulation.warnings))
     return formulation

@@ -72,8 +72,13 @@ class Formulation(Tables):
 
     @property
     def warnings(self) -> list[str]:
-        """Of names that seem misspelt."""
+        """Of names that nothing uses, and that are much like one in use."""
         return unused_names(self.content, self._written)
+
+    @property
+    def idle_overlays(self) -> list[str]:
+        """Those warnings, and one for any other name that an overlay added and nothing uses."""
+        return unused_names(self.content, self._written, strict=True)
 
     def overlaid(self, *overlays: Mapping[str, Any]) -> Self:
         return self._relayered(self._origin, self._base, (*self._overlays, *overlays))

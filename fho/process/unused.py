@@ -1,30 +1,32 @@
 """Names that are declared and never used, as a misspelt overlay leaves them."""
 
 from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
 from typing import Any
 
-from fho.errors import suggest
 from fho.process.expressions import NAME
 
 _DECLARING = ("species", "parameters", "definitions", "inputs")
+_ALIKE = 0.75  # a letter more or less in three, but not k for Km
 _PROSE = ("name", "unit", "label", "column", "where", "data", "runs")  # a name in these is no use of it
 
 
-def unused_names(content: Mapping[str, Any], written: Mapping[str, Any]) -> list[str]:
-    """A warning for each unused name that an overlay added, or that is another one in a different case.
+def unused_names(content: Mapping[str, Any], written: Mapping[str, Any], strict: bool = False) -> list[str]:
+    """A warning for each unused name that an overlay added and that is much like one in use; if `strict`, for any.
 
-    The file itself may well keep a spare parameter, and a definition is a result in its own right.
+    The file itself may well keep a spare parameter, unless it is another one in a different case.
     """
     declared = {name: table for table in _DECLARING for name in content.get(table, {})}
     parts = [list(part.values()) if key in _DECLARING else {key: part} for key, part in content.items()]
     used, warnings = set(_words(parts)), []
-    for name in (name for name in declared if name not in used):
-        table, others = declared[name], [other for other in declared if other != name]
-        twin = any(other.casefold() == name.casefold() and other in used for other in others)
+    others = {name.casefold(): name for name in declared if name in used}
+    for name, table in declared.items():
         added = name not in written.get(table, {})
-        if (added and table != "definitions") or (twin and (added or table == "parameters")):
-            hint = suggest(name, others)
-            hint = hint if hint.startswith("Did you") else "Check its spelling."
+        if name in used or not (added or table == "parameters"):
+            continue
+        near = get_close_matches(name.casefold(), others, 1, _ALIKE if added and table != "definitions" else 1.0)
+        if near or (strict and added and table != "definitions"):
+            hint = f'Did you mean "{others[near[0]]}"?' if near else "Check its spelling."
             warnings.append(f'{table}.{name}: nothing uses "{name}", so it changes nothing. {hint}')
     return warnings
 

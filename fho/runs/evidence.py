@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from fho.process.formulation import Formulation
 from fho.process.schedule import Readings, Schedule, event_columns, make_schedule, schedule_columns
+from fho.runs.pace import initial_pace
 from fho.runs.round_off import on_common_times
 from fho.runs.run import Request, Selection, Series
 from fho.runs.samples import NO_SAMPLES, Samples, weigh
@@ -68,4 +69,4 @@ def request_for(formulation: Formulation) -> Request:
     marked = {feed.bolus for feed in f.feeds.values() if feed.bolus_volume is not None}
     for key, column in event_columns(f).items():
         askers[column], selections[column] = key, Selection(column, "marks" if column in marked else "volumes")
-    return Request(askers, f.time_unit, **dict(f.data), selections=selections)
+    return Request(askers, f.time_unit, **dict(f.data), selections=selections, pace=partial(initial_pace, f))

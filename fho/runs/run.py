@@ -1,6 +1,6 @@
 """What a reader is asked for, and the Run that it returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
@@ -54,6 +54,7 @@ class Request:
     until: datetime | float | str | None = None
     runs: tuple[str, ...] = ()
     selections: Mapping[str, Selection] = field(default_factory=dict)  # a series without one is a whole column
+    pace: Callable[[], float] = field(default=float, compare=False, repr=False)  # as `initial_pace`, if it is needed
 
     def selection(self, series: str) -> Selection:
         return self.selections.get(series) or Selection(series)

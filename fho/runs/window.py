@@ -15,6 +15,7 @@ from fho.runs.zones import localise
 
 # In hours or days. 1,000 h is six weeks, which few cultures last, and 1,000 min is one night. 10,000 h is over a year.
 _DOUBTED, _REFUSED = 1_000, 10_000
+_LIFETIMES = 100  # of the process at its guesses. A run that is no longer than this is just a slow one
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def unit_doubts(
     for extract, times in zip(extracts, t, strict=True):
         if extract.unit_assumed and window.unit >= HOUR:
             last, own = times[window.holds(times)].max(initial=0), extract.time_header == "t"
-            if last > (_REFUSED if own else _DOUBTED):
+            if last > (_REFUSED if own else _DOUBTED) and not 0 < request.pace() * last < _LIFETIMES:
                 (faults if last > _REFUSED and not own else warnings).append(
                     f"{extract.name}, column {extract.time_header}: it names no unit, and in {request.time_unit} the "
                     f"run would last {last * window.unit / (24 * HOUR):,.0f} days. Say what it counts with "

@@ -1,6 +1,7 @@
 """Wall-clock times in a zone whose clocks change for summer and winter."""
 
 from datetime import datetime, timedelta, timezone
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -36,7 +37,10 @@ def zone_offsets(wall: np.ndarray, zone: str) -> tuple[np.ndarray, dict[int, str
 
 def clock_change(wall: np.ndarray) -> list[int]:
     """The first row, if there is one, at which the times repeat or skip an hour just when clocks do."""
+    days = np.unique(wall // DAY).tolist()
     for zone in _USUAL:
+        if not days or len({offset for day in days for offset in _around(day, zone)}) == 1:
+            continue
         early, late = _offsets(wall, zone)
         for rows in _repeated_hours(wall, early, late):
             if (second := _second_pass(wall, rows)) is not None:
@@ -52,18 +56,24 @@ def clock_change(wall: np.ndarray) -> list[int]:
 
 def _offsets(wall: np.ndarray, zone: str) -> np.ndarray:
     """Two rows: by the rule before a change and by the one after it. They differ in a repeated or a skipped hour."""
-
-    def at(times: np.ndarray) -> np.ndarray:
-        moments = [(EPOCH + timedelta(microseconds=x)).replace(tzinfo=ZoneInfo(zone)) for x in times.tolist()]
-        found = [[moment.replace(fold=fold).utcoffset() for moment in moments] for fold in (0, 1)]
-        return np.array(found, dtype="timedelta64[us]").astype(np.int64)
-
     days, day = np.unique(wall // DAY, return_inverse=True)
-    before, after = at(days * DAY - _STEP), at((days + 1) * DAY + _STEP)
-    offsets, changing = before[:, day], (before[0] != after[1])[day]
+    before, after = np.array([_around(x, zone) for x in days.tolist()], dtype=np.int64).reshape(-1, 2).T
+    offsets, changing = np.array([before[day], before[day]]), (before != after)[day]
     steps, step = np.unique(wall[changing] // _STEP, return_inverse=True)
-    offsets[:, changing] = at(steps * _STEP)[:, step]
+    for fold in (0, 1):
+        offsets[fold, changing] = np.array([_offset(x * _STEP, zone, fold) for x in steps.tolist()])[step]
     return offsets
+
+
+@lru_cache(maxsize=2**14)
+def _around(day: int, zone: str) -> tuple[int, int]:
+    """The offsets just before and just after a day."""
+    return _offset(day * DAY - _STEP, zone, 0), _offset((day + 1) * DAY + _STEP, zone, 1)
+
+
+def _offset(wall: int, zone: str, fold: int) -> int:
+    moment = (EPOCH + timedelta(microseconds=wall)).replace(tzinfo=ZoneInfo(zone), fold=fold)
+    return (moment.utcoffset() or timedelta()) // timedelta(microseconds=1)
 
 
 def _repeated_hours(wall: np.ndarray, early: np.ndarray, late: np.ndarray) -> list[np.ndarray]:

@@ -168,4 +168,4 @@ def test_a_formulation_from_an_old_editor_or_a_web_page(tmp_path, spoilt):
 def test_an_overlay_with_a_name_that_nothing_uses(overlay, meant):
     (warning,) = case({"t": [0], "X": [1]}, overlay).warnings
     assert "nothing uses" in warning and f'Did you mean "{meant}"' in warning
-    assert fho.load_formulation(GROWTH, {"parameters": {"k": 1}, "definitions": {"twice": "2 * k"}}).warnings == []
+    assert fho.load_formulation(GROWTH, {"parameters": {"k": 1}, "definitions": {"twice": "2 * k"}}).idle_overlays == []

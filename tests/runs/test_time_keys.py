@@ -3,11 +3,15 @@
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import fho
 from fho.errors import InputError
+from fho.workflows.loading import load_case
+from tests.runs.test_keys import GROWTH
 from tests.runs.test_properties import seeded
 
 CHANGES = [  # instants at which clocks changed
@@ -64,6 +68,13 @@ def test_bare_numbers_that_would_make_a_long_run(read, samples):
         "time_unit" in read("time,S\n1440,1\n").warnings[0] and "time_unit" in read("t,S\n0,1\n72000,1\n").warnings[0]
     )
     assert read("time (h),S\n72000,1\n").warnings == read("t,S\n1440,1\n").warnings == ()
+
+
+def test_a_process_that_is_as_slow_as_its_run_is_long_raises_no_doubt():
+    table = pd.DataFrame({"time": [0, 72000], "X": 1})
+    assert load_case(fho.load_formulation(GROWTH, {"parameters": {"mu": {"guess": 1e-4}}}), table).warnings == ()
+    with pytest.raises(InputError, match="time_unit"):
+        load_case(GROWTH, table)
 
 
 def test_from_and_until_are_in_the_files_own_time(samples, read):
