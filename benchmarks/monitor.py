@@ -1,7 +1,9 @@
 """Two weeks of a simulated chemostat, one sample a minute, followed with moving-horizon: python -m benchmarks.monitor
 
-Most samples arrive in small groups, to keep this short, and each is still solved alone. At the start of each
-quarter and at the end, some arrive one by one, and the whole cycle of each is timed. The table is in processor time.
+Most samples arrive in small groups, to keep this short, and each is still solved alone. Now and then some arrive one
+by one, and the whole cycle of each is timed: reading the file, solving, and writing the row and the summary. At the
+end, a second monitor that is in its first day takes turns with the first, so that both meet the same load on the
+machine. Times are of the processor.
 """
 
 import argparse
@@ -12,8 +14,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import contextmanager
+from datetime import datetime, timedelta
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
+
+from benchmarks.common import RSS_PER_MB
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -30,14 +36,30 @@ plant.species = { S.value = 12, X = { value = 1, drift = 0 } }
 plant.parameters.mu_max = { value = 0.4, drift = 0 }
 """
 SINGLY, GROUP, OUTAGE = 40, 200, 60
+TURNS, NOON = 300, 720  # the young monitor's turns begin after so many samples
+METERED = 30  # minutes between the readings of the totaliser
 
 
-def prepare(folder, samples):
+def plain_log(folder, samples):
+    """The formulation's path, the lines of its run, and the true X at the end."""
     import fho
 
     (folder / "chemostat.toml").write_text(CHEMOSTAT)
     plan = {"simulation": {"until": samples / 60, "every": 1 / 60}}
-    fho.simulate(fho.load_formulation(folder / "chemostat.toml", plan), seed=0).save(folder / "simulated")
+    simulated = fho.simulate(fho.load_formulation(folder / "chemostat.toml", plan), seed=0)
+    lines = simulated.run.to_csv(index=False, lineterminator="\n").splitlines(keepends=True)
+    return folder / "chemostat.toml", lines, simulated.truth["X"].iloc[-1]
+
+
+def plant_log(folder, samples):
+    """The same with time stamps, and with the dilution read from a totaliser, which revises the past."""
+    path, (_, *lines), truth = plain_log(folder, samples)
+    path.write_text(CHEMOSTAT.replace("0.1,", '"D",') + 'inputs.D = { column = "fed", cumulative = true }\n')
+    rows = ["time,S,fed\n"]
+    for k, line in enumerate(lines):
+        fed = f"{k / 600:.5f}" * (k == 1 or not k % METERED)
+        rows.append(f"{datetime(2024, 3, 1) + timedelta(minutes=k)},{float(line.split(',')[1]):.3f},{fed}\n")
+    return path, rows, truth
 
 
 def timed(work):
@@ -62,62 +84,68 @@ def append(path, lines):
         file.writelines(lines)
 
 
-def follow(folder, lines):
-    from fho.runs.evidence import request_for
-    from fho.runs.follow import Follower
+@contextmanager
+def monitor(formulation, folder, header):
+    """Yields its watch, and a function that appends lines and returns the time that it took to catch up."""
     from fho.workflows.live.record import open_record
     from fho.workflows.live.settings import Settings
     from fho.workflows.live.watch import Watch
 
-    run = folder / "run.csv"
-    settings = Settings.read(folder / "chemostat.toml", run)
-    reader = Follower(run, request_for(settings.formulation))
-    print("| Samples | Step, ms | Whole cycle, ms | Of which reading, ms | Page data, ms | Page data, kB | Peak MB |")
-    print("|---|---|---|---|---|---|---|")
+    def cycle(lines):
+        append(folder / "run.csv", lines)
+        return timed(lambda: list(iter(watch.step, False)))
+
     with open_record(folder / "out") as record:
-        watch, done, steps = Watch(settings, record), 0, []
+        append(folder / "run.csv", [header])
+        watch = Watch(Settings.read(formulation, folder / "run.csv"), record)
+        yield watch, cycle
 
-        def catch_up():
-            while watch.step():
-                pass
 
-        for end in (len(lines) * k // 20 for k in (1, 5, 10, 15, 20)):
-            for first in range(done, end - SINGLY, GROUP):
-                group = lines[first : min(first + GROUP, end - SINGLY)]
-                append(run, group)
-                steps.append(timed(catch_up) / len(group))
-            cycles, readings = [], []
-            for line in lines[end - SINGLY : end]:
-                append(run, [line])
-                cycles.append(timed(catch_up))
-                readings.append(timed(reader.poll))
-            drawing, done = timed(lambda: watch.status.view), end
-            times = (f"{1e3 * x:.1f}" for x in (median(steps[-5:]), median(cycles), median(readings), drawing))
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-            print(f"| {end:,} | {' | '.join(times)} | {len(watch.status.view) / 1e3:.0f} | {peak:.0f} |", flush=True)
+def follow(watch, cycle, lines):
+    print("| Samples | Step, ms | Whole cycle, ms | Page data, ms | Page data, kB | Peak MB |")
+    print("|---|---|---|---|---|---|")
+    done, steps = 0, []
+    for end in (len(lines) * k // 20 for k in (1, 5, 10, 15, 20)):
+        for first in range(done, end - SINGLY, GROUP):
+            group = lines[first : min(first + GROUP, end - SINGLY)]
+            steps.append(cycle(group) / len(group))
+        cycles = [cycle([line]) for line in lines[end - SINGLY : end]]
+        drawing, done = timed(lambda: watch.status.view), end
+        times = (f"{1e3 * x:.1f}" for x in (median(steps[-5:]), median(cycles), drawing))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / RSS_PER_MB
+        print(f"| {end:,} | {' | '.join(times)} | {len(watch.status.view) / 1e3:.0f} | {peak:.0f} |", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=20_000)
-    samples = max(parser.parse_args().samples, 1000)
+    parser.add_argument("--plant", action="store_true", help="with time stamps and a slow totaliser")
+    options = parser.parse_args()
+    samples = max(options.samples, 1000)
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        simulation = multiprocessing.get_context("spawn").Process(target=prepare, args=(folder, samples + OUTAGE))
-        simulation.start()  # apart, so that its memory is not counted
-        simulation.join()
-        header, *lines = (folder / "simulated" / "run.csv").read_text().splitlines(keepends=True)
-        append(folder / "run.csv", [header])
-        follow(folder, lines[:samples])
+        folder, log = Path(name), plant_log if options.plant else plain_log
+        with multiprocessing.get_context("spawn").Pool(1) as pool:  # apart, so that its memory is not counted
+            formulation, (header, *lines), truth = pool.apply(log, (folder, samples + TURNS + OUTAGE))
+        with monitor(formulation, folder, header) as (watch, old):
+            follow(watch, old, lines[:samples])
+            with monitor(formulation, folder / "young", header) as (_, young):
+                for first in range(0, NOON, GROUP):
+                    young(lines[first : min(first + GROUP, NOON)])
+                turns = [(young([lines[NOON + k]]), old([lines[samples + k]])) for k in range(TURNS)]
+        for average in (median, mean):
+            first, last = (1e3 * average(times) for times in zip(*turns, strict=True))
+            print(
+                f"\nThe {average.__name__} of {TURNS} whole cycles is {first:.1f} ms on the first day and "
+                f"{last:.1f} ms on the last: {last / first:.2f} times as long."
+            )
 
-        append(folder / "run.csv", lines[samples : samples + OUTAGE])
+        append(folder / "run.csv", lines[samples + TURNS :])
         restart(folder)
 
         import pandas as pd
 
         last = pd.read_csv(folder / "out" / "states.csv").iloc[-1]
-        truth = pd.read_csv(folder / "simulated" / "truth.csv").iloc[-1]
-        print(f"The unmeasured X ends at {last['X']:.3f} with sd {last['X_sd']:.3f}; the truth is {truth['X']:.3f}.")
+        print(f"The unmeasured X ends at {last['X']:.3f} with sd {last['X_sd']:.3f}; the truth is {truth:.3f}.")
 
 
 if __name__ == "__main__":

@@ -198,3 +198,24 @@ def test_from_is_not_counted_twice_once_the_start_is_fixed(run, out):
     append(run, "2024-03-01 13:00,10\n")
     assert once(run, out, formulation=formulation).state()["fho.monitor"]["clock"] == "2024-03-01T13:00:00"
     assert states(out)[["t", "S"]].to_numpy().tolist() == [[0, 12], [1, 11], [2, 10]]
+
+
+def test_a_long_runs_summary_keeps_up_with_its_samples(run, out):
+    formulation = fho.load_formulation(MONOD, {"estimator": {"loss": "huber"}, "simulation": {"every": 0.04}})
+    table = fho.simulate(formulation, seed=3).run
+    table.loc[[50, 480], "S"] += 9
+
+    def summaries(count):
+        table[:count].to_csv(run, index=False)
+        whole = look().findings.summary
+        return json.loads((out / "summary.json").read_text()), whole
+
+    with watching(run, out, "ekf", formulation) as look:
+        for count in range(478, 490):
+            written, whole = summaries(count)
+            assert written["measurements"]["S"]["samples"] == count and written["warnings"] == whole["warnings"]
+        assert any("t = 2," in warning for warning in written["warnings"])
+        assert written["measurements"]["S"]["rmse"] == pytest.approx(whole["measurements"]["S"]["rmse"], rel=0.01)
+        table.loc[50, "S"] -= 9
+        written, whole = summaries(count)
+    assert written == whole and not any("t = 2," in warning for warning in written["warnings"])

@@ -7,8 +7,10 @@ the past, so a sample that changed while the monitor was down sends it back only
 
 import hashlib
 import json
+from bisect import bisect_right
 from contextlib import suppress
 from importlib import metadata
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -37,11 +39,12 @@ class Checkpoint:
         if len(anchors) < 2 or id(anchors[-1]) in self._saved:
             return
         # Those that were thinned out do not come back, so that only the new ones need a digest.
-        newest = max((anchor.seen for anchor, _ in self._saved.values()), default=-np.inf)
-        candidates = [a for a in anchors[1:-1] if a.seen > newest or id(a) in self._saved]
+        seen = attrgetter("seen")
+        standing = [a for a, _ in self._saved.values() if anchors[bisect_right(anchors, a.seen, key=seen) - 1] is a]
+        new = anchors[bisect_right(anchors, standing[-1].seen, key=seen) if standing else 1 :]
         self._saved = {
             id(anchor): self._saved.get(id(anchor)) or (anchor, self._entry(anchor, anchors[0], evidence))
-            for anchor in _thinned([*candidates, anchors[-1]])
+            for anchor in _thinned([*standing, *new])
         }
         with suppress(InputError):  # a full disk is for the record to report
             write_files(self._folder, {CHECKPOINT: json.dumps([entry for _, entry in self._saved.values()]) + "\n"})

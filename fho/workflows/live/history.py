@@ -28,15 +28,19 @@ class History:
         cells = zip(self.latest.items(), self._cells[k].tolist(), strict=True)
         return {name: type(like)(cell) if np.isfinite(cell) else cell for (name, like), cell in cells}
 
-    def standing(self, also: np.ndarray) -> pd.DataFrame:
-        """The rows that no later one has superseded, in time order, and interpolated ones at the times in `also`.
+    def standing(self, count: int, also: np.ndarray, every_row: bool = True) -> pd.DataFrame:
+        """Of the first `count` rows, those that no later one has superseded, in time order.
 
-        A late sample has no row at its own time, and is judged against such an interpolated one.
+        Rows at the times in `also` are interpolated where there are none, as for a late sample. Without `every_row`,
+        only those about these times are given, and the last.
         """
-        cells = self._cells[: self._count]
-        t = cells[:, 0]
-        cells = cells[t < np.r_[np.minimum.accumulate(t[:0:-1])[::-1], np.inf]]
-        t = cells[:, 0]
+        cells = self._cells[:count]
+        t = cells[:, 0].copy()
+        kept = np.flatnonzero(t < np.r_[np.minimum.accumulate(t[:0:-1])[::-1], np.inf])
+        if not every_row:
+            after = t[kept].searchsorted(also)
+            kept = kept[np.unique(np.clip(np.r_[after - 1, after, len(kept)], 0, len(kept) - 1))]
+        cells, t = cells[kept], t[kept]
         between = np.setdiff1d(also, t)
         if len(between):
             with np.errstate(invalid="ignore"):

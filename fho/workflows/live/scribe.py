@@ -1,7 +1,7 @@
 """Turns a run's readings into rows of the record: one for each new sample time, and one for a change in the past."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from datetime import datetime
 
@@ -14,11 +14,10 @@ from fho.runs.evidence import Evidence
 from fho.runs.round_off import round_off, same_time
 from fho.workflows.live import readings
 from fho.workflows.live.checkpoint import Checkpoint
+from fho.workflows.live.outcome import Outcome
 from fho.workflows.live.readings import Readings
 from fho.workflows.live.record import Bookmark, Record, RecordError
 from fho.workflows.live.settings import Settings
-from fho.workflows.result import Result, correlation_table
-from fho.workflows.summary import fitted_samples, summarise
 
 # By count and not by the clock, so that the rows do not depend on the speed of the machine.
 FAR_BEHIND = 600
@@ -152,25 +151,16 @@ class Scribe:
     def _start_afresh(self) -> None:
         self._tracker, self._tracked = self.settings.tracker(), None
 
-    def result(self, name: str, warnings: list[str]) -> Result:
-        """The standing rows, with the summary of the latest estimate."""
-        mark, settings = self.record.bookmark, self.settings
+    def outcome(self, name: str, warnings: list[str], heard: Mapping[str, float]) -> Outcome:
+        mark, everything, history = self.record.bookmark, self._everything, self.record.history
         assert mark is not None
-        known, fit = (
-            replace(self._everything, samples=self._everything.samples.between(-1, mark.t + round_off(mark.t))),
-            self._tracker.fit(),
-        )
-        states = self.record.history.standing(known.samples.t)
-        samples = fitted_samples(known, states, fit, settings.held_out)
+        known = replace(everything, samples=everything.samples.between(-1, mark.t + round_off(mark.t)))
         spans = ", ".join(f"{first:g} to {last:g}" for first, last in mark.batched)
         notes = [
             f"The rows from t = {spans} were solved up to {BATCH} at a time, to catch up. Each also knows the later "
             "samples of its batch."
         ] * bool(spans)
-        summary = summarise(
-            settings.formulation, settings.method, True, fit, samples, settings.held_out, [*warnings, *notes]
+        schedule, fit = self._evidence.upto(mark.t).schedule, self._tracker.fit()
+        return Outcome(
+            self.settings, name, known, schedule, fit, history, len(history), [*warnings, *notes], dict(heard)
         )
-        return Result(
-            settings.formulation, name, states, summary, samples, correlation_table(fit),
-            belief=fit.belief, schedule=self._evidence.upto(mark.t).schedule,
-        )  # fmt: skip

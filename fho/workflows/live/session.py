@@ -52,10 +52,10 @@ def run_monitor(
         with plant.linked(lambda: watch.status) if plant else nullcontext():
             started(address)
             (watch.once if once else watch.follow)(stopping, tell)
-        if watch.result:
+        if findings := watch.status.findings:
             from fho.report.estimate import render
 
-            write_files(out, {"report.html": render(watch.result)})
+            write_files(out, {"report.html": render(findings)})
         return watch.status
 
 

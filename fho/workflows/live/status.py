@@ -15,6 +15,7 @@ from fho.runs.headers import TIME_UNITS
 from fho.workflows.live.bulletin import Bulletin, Quality
 from fho.workflows.live.health import total_silence
 from fho.workflows.live.history import History
+from fho.workflows.live.outcome import Outcome
 from fho.workflows.result import Result
 from fho.workflows.summary import finite
 
@@ -36,12 +37,16 @@ class Status:
     notes: tuple[str, ...] = ()  # the estimator's other warnings
     arrived: float | None = None  # when the last sample came, in Unix time
     usual_wait: float | None = None  # seconds from one sample to the next
-    findings: Result | None = None
+    outcome: Outcome | None = None
     start: datetime | None = None  # the clock at t = 0
     timezone: str | None = None
     history: History = field(default_factory=History)  # whose first `rows` rows never change
     bulletin: Bulletin = field(default_factory=Bulletin)  # as it is now
     version: str = field(default_factory=lambda: uuid4().hex)
+
+    @property
+    def findings(self) -> Result | None:
+        return self.outcome.whole if self.outcome else None
 
     @property
     def age(self) -> float | None:
@@ -90,7 +95,7 @@ class Status:
         if not row["converged"]:
             return "failed"
         # Until a restart has rebuilt the estimate, it is not known whether the row still holds.
-        stale = stale or not self.findings or bool(self.behind or self.held_up or self._silence())
+        stale = stale or not self.outcome or bool(self.behind or self.held_up or self._silence())
         own: Quality = "stale" if stale else "doubtful" if self.alarms else "good"
         return max([own, *self.bulletin.effects], key=get_args(Quality).index)
 

@@ -16,12 +16,12 @@ from fho.runs.stamps import SECOND
 from fho.workflows.live import health, readings
 from fho.workflows.live.arrivals import Arrivals
 from fho.workflows.live.bulletin import Bulletin
+from fho.workflows.live.outcome import Outcome, Scorekeeper
 from fho.workflows.live.record import Record, RecordError
 from fho.workflows.live.scribe import Scribe
 from fho.workflows.live.settings import Settings
 from fho.workflows.live.status import Status
 from fho.workflows.output import json_text, write_files
-from fho.workflows.result import Result
 
 POLL = 0.2  # seconds between looks at the files
 SETTLE = 5.0  # seconds that readings must stay away before they count as removed: their file may be being saved
@@ -46,8 +46,9 @@ class Watch:
         self._arrivals = Arrivals(settings.run, record.bookmark)
         self._published = 0.0
         self._alarms: list[str] = []
-        self._linked: list[str] = []  # the links' notes, as they are in the summary
-        self.result: Result | None = None
+        self._notes: list[str] = []
+        self._outcome: Outcome | None = None
+        self._scorekeeper = Scorekeeper()
         self.status = self._status()
 
     def _begin(self, settings: Settings) -> None:
@@ -73,7 +74,7 @@ class Watch:
             if self._scribe.busy and time.monotonic() > self._published + PUBLISH:
                 self._publish()
                 tell(self.status)
-        self._publish()
+        self._publish(last=True)
         tell(self.status)
 
     def follow(self, stopping: Callable[[], bool], tell: Callable[[Status], None]) -> None:
@@ -82,7 +83,7 @@ class Watch:
             tell(self.status)
             if not busy:
                 time.sleep(POLL)
-        self._publish()
+        self._publish(last=True)
 
     def step(self, stopping: Callable[[], bool] = lambda: False) -> bool:
         """One look at the files and a moment's work. Returns whether more is waiting."""
@@ -136,18 +137,20 @@ class Watch:
         self._arrivals.note(measured, self.record.bookmark)
         self._scribe.take(given, run.start, self._arrivals.last or time.time())
 
-    def _publish(self) -> None:
-        self._linked = linked = self._bulletin.notes
+    def _publish(self, last: bool = False) -> None:
+        linked = self._bulletin.notes
         if self._scribe.has_estimate:
-            self.result = self._scribe.result(self._name, [*self._warnings, *linked])
-            self._alarms = health.alarms(self.result, self._arrivals.heard)
-            self.result.summary["warnings"][:0] = self._alarms
-            write_files(self.record.folder, {"summary.json": json_text(self.result.summary)})
+            self._outcome = outcome = self._scribe.outcome(self._name, [*self._warnings, *linked], self._arrivals.heard)
+            self._alarms = outcome.alarms
+            summary = self._scorekeeper.summary(outcome, exact=last)
+            write_files(self.record.folder, {"summary.json": json_text(summary)})
+            self._notes = [
+                note for note in summary["warnings"] if note not in (*self._alarms, *self._warnings, *linked)
+            ]
         self.status, self._published = self._status(), time.monotonic()
 
     def _status(self) -> Status:
-        result, formulation, mark = self.result, self.settings.formulation, self.record.bookmark
-        notes = result.summary["warnings"] if result else []
+        formulation, mark = self.settings.formulation, self.record.bookmark
         return Status(
             run=self._name,
             method=self.settings.method,
@@ -158,10 +161,10 @@ class Watch:
             held_up="data" in self._obstacles,
             alarms=(*self._obstacles.values(), *self._alarms),
             faults=tuple(self._warnings),
-            notes=tuple(note for note in notes if note not in (*self._alarms, *self._warnings, *self._linked)),
+            notes=tuple(self._notes),
             arrived=self._arrivals.last,
             usual_wait=self._usual_wait(),
-            findings=result,
+            outcome=self._outcome,
             start=datetime.fromisoformat(mark.start) if mark and mark.start else None,
             timezone=formulation.data.timezone,
             history=self.record.history,
@@ -170,9 +173,9 @@ class Watch:
 
     def _usual_wait(self) -> float | None:
         """As observed, which also suits a replay; until then, by the samples' own stamps."""
-        if self._arrivals.usual_wait or not self.result:
+        if self._arrivals.usual_wait or not self._outcome:
             return self._arrivals.usual_wait
-        usual = health.usual_interval(self.result.samples["t"].to_numpy())
+        usual = health.usual_interval(self._outcome.known.samples.t)
         return usual and usual * TIME_UNITS[self.settings.formulation.time_unit] / SECOND
 
 
