@@ -38,6 +38,8 @@ def refusal(tmp_path, folder, out, server):
         (MQTT, "does nothing"),
         (MQTT.replace("//", "//me:hunter2@") + S_TOPIC, "FHO_MQTT_PASSWORD"),
         (OPCUA + S_NODE + 'password = "hunter2"', "FHO_OPCUA_PASSWORD"),
+        (MQTT + 'raed.S = "s"', 'Did you mean "read"'),
+        (MQTT + 'read.S = { topic = "s", vaule = "s" }', 'Did you mean "value"'),
         (MQTT + 'read.S = "reactor/+/s"', "wildcard"),
         (MQTT + S_TOPIC + 'publish = "s"', "both read and published"),
         (MQTT + S_TOPIC + 'ca = "ca.pem"', "mqtts://"),

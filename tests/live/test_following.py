@@ -219,3 +219,10 @@ def test_a_long_runs_summary_keeps_up_with_its_samples(run, out):
         table.loc[50, "S"] -= 9
         written, whole = summaries(count)
     assert written == whole and not any("t = 2," in warning for warning in written["warnings"])
+
+
+def test_a_lognormal_reading_of_zero_does_not_hold_the_monitor_up(run, out):
+    formulation = fho.load_formulation(MONOD, {"measurements": {"S": {"noise": "lognormal", "sd": 0.2}}})
+    append(run, "11,0\n12,1.5\n")
+    status = once(run, out, "ekf", formulation)
+    assert status.row["t"] == 12 and "t = 11 has no logarithm" in status.faults[0]

@@ -26,7 +26,12 @@ def usable(formulation: Formulation, run: Run) -> tuple[dict[str, Series], list[
         series = run.columns.get(measurement.series, NOTHING)
         if early := int(series.t.searchsorted(0.0)):
             warnings.append(f"{name}: samples from before t = 0 do not count. There are {early}.")
-        readings.setdefault(measurement.series, _part(series, slice(early, None)))
+        series = readings.setdefault(measurement.series, _part(series, slice(early, None)))
+        if measurement.lognormal:
+            unfit = (measurement.scale * series.values <= 0) & ~measurement.skips(series.t)
+            for t, value in zip(series.t[unfit][:5], series.values[unfit], strict=False):
+                warnings.append(f"{name}: the reading {value:g} at t = {t:g} has no logarithm. It was skipped.")
+            readings[measurement.series] = _part(series, ~unfit)
     for key, name in event_columns(formulation).items():
         series = readings[name]
         negative = series.values < 0
