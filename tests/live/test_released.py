@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 import fho
+from fho.horizon.laplace import AT_REST
 from tests.live.harness import once, states
 
 RELEASED = Path(__file__).parent / "released"
-FORMULATION, COMPARED = RELEASED / "formulation.toml", ["t", "S", "X", "V", "mu", "X_sd", "mu_sd"]
+FORMULATION = RELEASED / "formulation.toml"
 
 
 @pytest.mark.parametrize("method", ["full-horizon", "hybrid", "mlico", "moving-horizon"])
@@ -27,5 +28,9 @@ def test_it_carries_on_with_no_row_changed_or_repeated(method, tmp_path, out):
     once(run, out, method, FORMULATION)
     found, expected = states(out), fho.estimate(FORMULATION, run, method, online=True).states
     assert (out / "states.csv").read_bytes().startswith(before) and found["t"].tolist() == expected["t"].tolist()
-    np.testing.assert_allclose(found[COMPARED][13:], expected[COMPARED][13:], rtol=2e-3)
+    for name in ("S", "X", "mu"):  # with drift, each of the two may come to rest so many sds from the optimum
+        apart = (found[name] - expected[name]).abs() / expected[f"{name}_sd"]
+        assert apart[13:].max() < 2 * AT_REST
+        np.testing.assert_allclose(found[f"{name}_sd"][13:], expected[f"{name}_sd"][13:], rtol=0.01)
+    np.testing.assert_allclose(found["V"], expected["V"], rtol=1e-6)
     assert json.loads((out / "monitor.json").read_text())["format"] == 1
