@@ -1,5 +1,7 @@
 """The Gauss–Newton covariance of the unknowns, and of the state at any time."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg.lapack import dsyev
 
@@ -108,32 +110,53 @@ class Spread:
         covariance = slopes @ self.covariance[element] @ slopes.mT
         if process.drifting:
             walked = np.minimum(unresolved_walk(tau)[:, None], 0.5 / np.maximum(self.part.decay[element], 1e-9))
-            covariance[:, process.drifting, process.drifting] += (
-                walked * np.diff(self.edges)[element, None] * process.drift**2
+            walked *= np.diff(self.edges)[element, None] * process.drift**2
+            covariance[:, process.drifting, process.drifting] += np.where(
+                tau[:, None] < 1, walked, self._unseen[element]
             )
         return covariance, slopes @ self.undetermined[element]
 
     def at_end(self) -> tuple[np.ndarray, np.ndarray]:
-        slopes = self.part.transition[-1, :-1] * self.part.z_scale[:, None]
-        return slopes @ self.covariance[-1] @ slopes.T, slopes @ self.undetermined[-1]
-
-    def fresh_noise(self) -> np.ndarray:
-        """Edges that are missing: a fast state holds only the last of its drift, which a long element cannot show."""
-        if not self.part.template.nw:
-            return np.empty(0)
-        decay, ends = self.part.decay.max(axis=1), self.edges[1:]
-        wide = np.flatnonzero(
-            (decay > FORGETFUL) & (np.isin(ends, self.part.trajectory.nlp.horizon.fixed) | (ends == ends[-1]))
+        slopes, drifting = (
+            self.part.transition[-1, :-1] * self.part.z_scale[:, None],
+            self.part.trajectory.nlp.process.drifting,
         )
-        return ends[wide] - FRESH / decay[wide] * np.diff(self.edges)[wide]
+        covariance = slopes @ self.covariance[-1] @ slopes.T
+        if drifting:
+            covariance[drifting, drifting] += self._unseen[-1]
+        return covariance, slopes @ self.undetermined[-1]
+
+    @cached_property
+    def _unseen(self) -> np.ndarray:
+        """A fast state holds only the last of its drift, which a long element cannot show: that variance at its end."""
+        part, process = self.part, self.part.trajectory.nlp.process
+        decay, drifting = np.maximum(part.decay, FORGETFUL), list(process.drifting)
+        shown = (
+            np.square(part.transition[:, drifting, part.template.nz + 1 :]).sum(axis=2) * part.z_scale[drifting] ** 2
+        )
+        held = np.diff(self.edges)[:, None] * process.drift**2 / 2 / decay
+        return np.maximum(held - shown, 0.0) * (decay > FORGETFUL)
+
+    def fresh_noise(self) -> tuple[np.ndarray, np.ndarray]:
+        """Samples see that last drift only in a short element. The edges that are missing for it, and such elements."""
+        ends = self.edges[1:]
+        if not self.part.template.nw:
+            return np.empty(0), np.zeros(len(ends), dtype=bool)
+        decay, sampled = self.part.decay.max(axis=1), np.isin(ends, self.part.trajectory.nlp.horizon.fixed)
+        wide = np.flatnonzero((decay > FORGETFUL) & sampled)
+        return ends[wide] - FRESH / decay[wide] * np.diff(self.edges)[wide], sampled & (decay > FRESH / 2)
 
     def errors(self) -> np.ndarray:
         """How poorly each element resolves the response to an error in what enters it. Above 1 is too poor.
 
-        A trajectory at rest fits any mesh, but its sds need the modes that it does not show.
+        A trajectory at rest fits any mesh, but its sds need the modes that it does not show. A drifting state that
+        forgets itself between samples is exempt: each element ends on its stationary spread, however long it is.
         """
         nz, (count, _, nx, _) = len(self.part.z_scale), self.nodes.shape
         terms = (_WITH_HIGHEST @ self.nodes[..., :nz].reshape(count, DEGREE + 1, -1)).reshape(count, -1, nz)
         variances = np.abs(np.vecdot(terms @ self.covariance[:, :nz, :nz], terms)).reshape(count, -1, nx)
-        size = variances[:, 1:].max(axis=1)
+        size, nlp = variances[:, 1:].max(axis=1), self.part.trajectory.nlp
+        if drifting := list(nlp.process.drifting):
+            between = (nlp.horizon.end - nlp.horizon.start) / (len(nlp.horizon.fixed) + 1)
+            variances[:, 0, drifting] *= self.part.decay * between <= FORGETFUL * nlp.operations["length"]
         return np.sqrt((variances[:, 0] / (size + (FADED * size.max(axis=0) + 1e-20))).max(axis=1)) / RESPONSE_TOLERANCE

@@ -49,8 +49,8 @@ def understated(solution: Solution, index: int) -> bool:
     for sds, z in PROBES:
         values = iterate.values + sds * along
         if iterate.unknowns.lower[index] < values[index] < iterate.unknowns.upper[index]:
-            with suppress(SolveError):
-                refit = descend(iterate.placed(values).pinned(index, values[index]), Effort(), coarseness=3.0)
+            with suppress(SolveError), (effort := Effort()).within(time_limit(iterate) / len(PROBES)):
+                refit = descend(iterate.placed(values).pinned(index, values[index]), effort, coarseness=3.0)
                 if refit.cost < solution.cost + z**2 / 2 and feasible(refit.iterate):
                     return True
     return False

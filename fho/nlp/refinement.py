@@ -89,14 +89,19 @@ def refine(solver: Callable[[Iterate], Outcome], iterate: Iterate, effort: Effor
         finer = [_for_states(solved, *run, shot, gap, tightness) for run, shot, gap in checked]
         if not any(finer):
             posterior = Posterior(solved, quadratic)
-            errors = [spread.errors() for spread in posterior.spreads]
+            errors, fresh = zip(*((spread.errors(), spread.fresh_noise()) for spread in posterior.spreads), strict=True)
             if attempt < MAX_ROUNDS // 2:
-                wanted = zip(solved.trajectories, errors, posterior.spreads, strict=True)
-                finer = [_for_sds(t, error, spread.fresh_noise(), tightness) for t, error, spread in wanted]
+                wanted = zip(solved.trajectories, errors, fresh, strict=True)
+                finer = [_for_sds(t, error, missing, tightness) for t, error, (missing, _) in wanted]
         if not any(finer):
-            known = zip(solved.trajectories, shots, errors, strict=True)
-            # An error in the response is of one order lower than one in the state.
-            trajectories = tuple(replace(t, errors=np.maximum(s.errors, e**1.25 / TOO_COARSE)) for t, s, e in known)
+            # What is known of the errors keeps a later step from merging what is needed. That of a response is of
+            # one order lower than that of a state.
+            known = (
+                [s.errors, e**1.25 / TOO_COARSE, short] for s, e, (_, short) in zip(shots, errors, fresh, strict=True)
+            )
+            trajectories = tuple(
+                replace(t, errors=np.max(x, axis=0)) for t, x in zip(solved.trajectories, known, strict=True)
+            )
             solved = replace(solved, trajectories=trajectories, curvature=posterior.curvature)
             return Solution(solved, solved.start_cost + sum(shot.cost for shot in shots), posterior, shots)
         iterate = solved.having(new or old for new, old in zip(finer, solved.trajectories, strict=True))

@@ -1,4 +1,4 @@
-"""Weights that follow the fit: `relative_sd` of the fitted value, Huber's loss, and stray samples.
+"""Weights that follow the fit: `relative_sd` of the fitted value, and Huber's loss.
 
 Each solve has fixed weights. Taken from the fit and not optimised with it, they leave the estimate without bias.
 """
@@ -13,8 +13,8 @@ from fho.nlp.iterate import Iterate, Trajectory
 from fho.nlp.outcome import Outcome
 from fho.nlp.problem import Weighting
 from fho.nlp.shooting import UNDEFINED
-from fho.runs.robust import STRAY_COST, huber, huber_loss, stray
-from fho.runs.samples import Key, noise_at
+from fho.runs.robust import huber
+from fho.runs.samples import noise_at
 
 SETTLED = 1e-3  # a relative change of the weights that moves no estimate by a hundredth of its sd
 MAX_ROUNDS = 100  # Huber's weights converge linearly, and slowly where most samples are past its corner
@@ -44,18 +44,3 @@ def with_settled_weights(solver: Callable[[Iterate], Outcome], iterate: Iterate)
         if all(new is old or np.abs(new.nlp.weights / old.nlp.weights - 1).max() < SETTLED for new, old in pairs):
             break
     return outcome
-
-
-def strays(trajectory: Trajectory) -> tuple[frozenset[Key], float]:
-    """Under Huber's loss, the samples that are far off on their own, and what setting them aside would save."""
-    nlp, samples = trajectory.nlp, trajectory.nlp.horizon.samples
-    if not nlp.robust or not len(samples):
-        return frozenset(), 0.0
-    found = stray(trajectory.residuals, samples.channel)
-    excess = (huber_loss(trajectory.residuals[found]) - STRAY_COST) @ ~samples.among(nlp.weighting.aside)[found]
-    return samples[found].keys, nlp.process.trust(trajectory.start.constants) ** 2 * float(excess)
-
-
-def setting_aside(trajectory: Trajectory, aside: frozenset[Key]) -> Trajectory:
-    weighting = replace(trajectory.nlp.weighting, aside=aside)
-    return reweighted(replace(trajectory, nlp=replace(trajectory.nlp, weighting=weighting)))

@@ -14,10 +14,10 @@ from fho.errors import SolveError
 from fho.nlp.descent import Descent, descend
 from fho.nlp.iterate import Iterate
 from fho.nlp.outcome import Effort
+from fho.nlp.outliers import strays
 from fho.nlp.plausibility import plausible, plausible_cost
 from fho.nlp.problem import Transcription, Unknowns
 from fho.nlp.refinement import settled
-from fho.nlp.reweighting import strays
 from fho.nlp.solution import Solution, UnfinishedError
 from fho.nlp.solve import clearly_worse, solve
 from fho.nlp.starts import STRETCHES, from_the_samples, half_recalled, rough_cost, scattered

@@ -14,13 +14,13 @@ from fho.nlp.ipopt import NEAR, WARM, run_ipopt
 from fho.nlp.iterate import Iterate
 from fho.nlp.newton import run_newton
 from fho.nlp.outcome import Effort, Outcome
+from fho.nlp.outliers import without_strays
 from fho.nlp.refinement import refine
-from fho.nlp.reweighting import setting_aside, strays, with_settled_weights
+from fho.nlp.reweighting import with_settled_weights
 from fho.nlp.shooting import CHECKING, shoot
 from fho.nlp.solution import Solution, UnfinishedError
 
 MAX_DESCENTS = 3  # each makes the solver a better start
-MAX_REFITS = 3  # without the stray samples
 NEGLIGIBLE = 0.02  # a gain in cost: that of moving by a fifth of an sd
 NO_MINIMUM = "the cost keeps falling along a valley, and IPOPT finds no end to it"
 
@@ -32,14 +32,7 @@ def clearly_worse(cost: float, than: float) -> bool:
 
 def solve(iterate: Iterate, effort: Effort, descent: Descent | None = None) -> Solution:
     """The minimum near an iterate, which may be where a `descent` ended. Raises SolveError if none is reached."""
-    solution = _local(iterate, effort, descent)
-    for _ in range(MAX_REFITS):
-        trajectories = solution.iterate.trajectories
-        found = [strays(trajectory)[0] for trajectory in trajectories]
-        if found == [trajectory.nlp.weighting.aside for trajectory in trajectories]:
-            break
-        solution = _local(solution.iterate.having(map(setting_aside, trajectories, found)), effort, None)
-    return solution
+    return without_strays(_local(iterate, effort, descent), partial(_local, effort=effort, descent=None))
 
 
 def run_solver(iterate: Iterate, effort: Effort) -> Outcome:
