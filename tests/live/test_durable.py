@@ -7,7 +7,10 @@ import pytest
 
 import fho
 from fho.runs import durable
-from tests.live.harness import append, once, states
+from fho.workflows.live import record
+from fho.workflows.live.session import run_monitor
+from fho.workflows.live.settings import Settings
+from tests.live.harness import MONOD, append, once, states
 
 
 def hold(monkeypatch, times):
@@ -38,6 +41,23 @@ def test_one_that_stays_held_leaves_the_record_whole(run, out, lines, monkeypatc
         hold(patch, 10**6)
         once(run, out)
     assert len(states(out)) == 11 and once(run, out).rows == 12
+
+
+def test_a_following_monitor_waits_for_a_spreadsheet_to_close(run, out, lines, monkeypatch):
+    once(run, out)
+    append(run, lines[11])
+    told = []
+
+    def write_end(*arguments):
+        if len(told) < 2:
+            raise PermissionError(13, "Access is denied")
+        durable.write_end(*arguments)
+
+    monkeypatch.setattr(record, "write_end", write_end)
+    options = {"stopping": lambda: len(told) > 2, "tell": lambda status: told.append(status.alarms_now())}
+    run_monitor(Settings.read(MONOD, run, "asymptotic"), out, **options)
+    assert "states.csv cannot be written" in told[0][0] and not told[-1]
+    assert states(out)["t"].tolist() == list(range(12))
 
 
 @pytest.mark.parametrize("supported", [True, False])

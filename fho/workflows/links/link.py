@@ -74,6 +74,8 @@ class Link(ABC):
     def explain(self, error: Exception) -> str:
         if isinstance(error, TimeoutError):
             return "it does not answer"
+        if isinstance(error, ConnectionRefusedError):
+            return "nothing is listening there"
         return (error.strerror if isinstance(error, OSError) else None) or str(error) or type(error).__name__
 
     def _keep_up(self) -> None:

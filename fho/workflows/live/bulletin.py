@@ -1,4 +1,4 @@
-"""What the links to the plant have to tell the monitor. They write it from their threads, and any thread may read."""
+"""Alarms and notes that come and go between two rows, mostly from the links. Any thread may write and read them."""
 
 import threading
 from typing import Literal

@@ -6,7 +6,7 @@ whatever is missing from states.csv after a crash is in monitor.json, and openin
 
 import json
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from io import BytesIO
@@ -23,6 +23,8 @@ from fho.workflows.output import MONITOR_BOOKMARK, check_folder, csv_text
 
 FORMAT = 1
 STATES, BOOKMARK, CHECKPOINT, LOCK = "states.csv", MONITOR_BOOKMARK, "checkpoint.json", "monitor.lock"
+
+Wait = Callable[[str], bool]  # told of a file that another program holds; says whether to try again
 
 
 class RecordError(InputError):
@@ -84,7 +86,7 @@ class Record:
                 self._write_tail()
                 self._missing = b""
 
-    def append(self, rows: Sequence[Row], bookmark: Bookmark) -> None:
+    def append(self, rows: Sequence[Row], bookmark: Bookmark, wait: Wait = lambda name: False) -> None:
         """Add the rows durably. Where that fails, states.csv stays as it was."""
         table = pd.DataFrame(rows, columns=self.history.columns or None)
         extent = self._extent.followed_by(csv_text(table, header=self.bookmark is None))
@@ -93,9 +95,10 @@ class Record:
             path = self.folder / STATES
             if (path.stat().st_size if path.exists() else 0) != extent.length:
                 raise self._altered()
-            replace_file(self.folder / BOOKMARK, json.dumps(content, allow_nan=False).encode() + b"\n")
+            text = json.dumps(content, allow_nan=False).encode() + b"\n"
+            _patiently(lambda: replace_file(self.folder / BOOKMARK, text), BOOKMARK, wait)
             self.bookmark, self._extent = bookmark, extent
-            self._write_tail()
+            _patiently(self._write_tail, STATES, wait)
         self.history.extend(table)
 
     def _write_tail(self) -> None:
@@ -156,6 +159,15 @@ def _read_bookmark(folder: Path) -> tuple[Bookmark | None, _Extent]:
         f"{path}: the folder has format {version}, and this fho knows format {FORMAT}. Update fho, or choose "
         "another folder with --out."
     )
+
+
+def _patiently(write: Callable[[], None], name: str, wait: Wait) -> None:
+    while True:
+        try:
+            return write()
+        except PermissionError:
+            if not wait(name):
+                raise
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from fho.workflows.live import readings
 from fho.workflows.live.checkpoint import Checkpoint
 from fho.workflows.live.outcome import Outcome
 from fho.workflows.live.readings import Readings
-from fho.workflows.live.record import Bookmark, Record, RecordError
+from fho.workflows.live.record import Bookmark, Record, RecordError, Wait
 from fho.workflows.live.settings import Settings
 
 # By count and not by the clock, so that the rows do not depend on the speed of the machine.
@@ -28,8 +28,8 @@ WRITE_EVERY = 0.25  # seconds between writes to the disk, while rows are coming 
 class Scribe:
     """`take` the readings whenever they change, and `write` while it is `busy`."""
 
-    def __init__(self, settings: Settings, record: Record) -> None:
-        self.settings, self.record = settings, record
+    def __init__(self, settings: Settings, record: Record, wait: Wait) -> None:
+        self.settings, self.record, self._wait = settings, record, wait
         self._seen = settings.formulation.without(settings.held_out)
         self._tracker = self.settings.tracker()
         self._checkpoint = Checkpoint(settings, record.folder)
@@ -144,7 +144,7 @@ class Scribe:
             arrived=self._arrived,
             batched=batched,
         )
-        self.record.append(rows, bookmark)
+        self.record.append(rows, bookmark, self._wait)
         self._tracked, self._now = past, t
         self._checkpoint.save(self._tracker.estimator, self._evidence.upto(t))
 

@@ -17,7 +17,7 @@ from fho.workflows.live import health, readings
 from fho.workflows.live.arrivals import Arrivals
 from fho.workflows.live.bulletin import Bulletin
 from fho.workflows.live.outcome import Outcome, Scorekeeper
-from fho.workflows.live.record import Record, RecordError
+from fho.workflows.live.record import Record, RecordError, Wait
 from fho.workflows.live.scribe import Scribe
 from fho.workflows.live.settings import Settings
 from fho.workflows.live.status import Status
@@ -35,6 +35,7 @@ class Watch:
         if record.bookmark:
             settings.require_same(record.bookmark.settings, record.folder)
         self.record, self._bulletin = record, bulletin or Bulletin()
+        self._wait: Wait = lambda name: False
         self._begin(settings)
         record.repair()
         self._name = settings.name or run_name(settings.run)
@@ -52,7 +53,7 @@ class Watch:
         self.status = self._status()
 
     def _begin(self, settings: Settings) -> None:
-        self.settings, self._scribe = settings, Scribe(settings, self.record)
+        self.settings, self._scribe = settings, Scribe(settings, self.record, lambda name: self._wait(name))
         self._request = request_for(settings.formulation)
         self._follower = Follower(settings.run, self._request)
         self._pin_start()
@@ -78,8 +79,20 @@ class Watch:
         tell(self.status)
 
     def follow(self, stopping: Callable[[], bool], tell: Callable[[Status], None]) -> None:
+        def wait(name: str) -> bool:
+            """On Windows, a spreadsheet holds states.csv for as long as it shows it."""
+            alarm = (
+                f"{self.record.folder / name} cannot be written. Close the program that holds it, or restore access."
+            )
+            self._bulletin.alarm("record", alarm, "stale")
+            tell(self.status)
+            time.sleep(POLL)
+            return not stopping()
+
+        self._wait = wait
         while not stopping():
             busy = self.step(stopping)
+            self._bulletin.clear("record")
             tell(self.status)
             if not busy:
                 time.sleep(POLL)
@@ -143,10 +156,15 @@ class Watch:
             self._outcome = outcome = self._scribe.outcome(self._name, [*self._warnings, *linked], self._arrivals.heard)
             self._alarms = outcome.alarms
             summary = self._scorekeeper.summary(outcome, exact=last)
-            write_files(self.record.folder, {"summary.json": json_text(summary)})
             self._notes = [
                 note for note in summary["warnings"] if note not in (*self._alarms, *self._warnings, *linked)
             ]
+            try:
+                write_files(self.record.folder, {"summary.json": json_text(summary)})
+            except InputError as error:  # the rows are safe, and the next one brings another summary
+                if last:
+                    raise
+                self._notes.append(f"summary.json is out of date. {error}")
         self.status, self._published = self._status(), time.monotonic()
 
     def _status(self) -> Status:
