@@ -24,8 +24,8 @@ import pandas as pd
 import fho
 from benchmarks.common import count, header, row
 from benchmarks.monitor import append, plant_log
-from fho.workflows.live.session import run_monitor
-from fho.workflows.live.settings import Settings
+from fho.workflows.monitor.session import run_monitor
+from fho.workflows.monitor.settings import Settings
 
 SAMPLES_PER_KILL = 3
 # A kill comes after a random time, or as soon as one of these files changes.

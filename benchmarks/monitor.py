@@ -87,9 +87,9 @@ def append(path, lines):
 @contextmanager
 def monitor(formulation, folder, header):
     """Yields its watch, and a function that appends lines and returns the time that it took to catch up."""
-    from fho.workflows.live.record import open_record
-    from fho.workflows.live.settings import Settings
-    from fho.workflows.live.watch import Watch
+    from fho.workflows.monitor.record import open_record
+    from fho.workflows.monitor.settings import Settings
+    from fho.workflows.monitor.watch import Watch
 
     def cycle(lines):
         append(folder / "run.csv", lines)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from fho.workflows.compare import compare
     from fho.workflows.estimate import estimate
     from fho.workflows.loading import find_runs, load_formulation
-    from fho.workflows.monitor import Monitor
+    from fho.workflows.monitor.api import Monitor
     from fho.workflows.result import Result
     from fho.workflows.simulate import simulate
 
@@ -39,7 +39,7 @@ __all__ = [
 
 _HOMES = {
     "Formulation": "process.formulation",
-    "Monitor": "workflows.monitor",
+    "Monitor": "workflows.monitor.api",
     "Result": "workflows.result",
     "find_runs": "workflows.loading",
     "load_formulation": "workflows.loading",

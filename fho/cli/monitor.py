@@ -11,7 +11,7 @@ from fho.cli import options
 from fho.cli.terminal import say, warn
 
 if TYPE_CHECKING:
-    from fho.workflows.live.status import Status
+    from fho.workflows.monitor.status import Status
 
 SAY_EVERY = 2.0  # seconds
 REMEMBER = 60.0  # seconds that a warning must stay away to be news again
@@ -35,8 +35,8 @@ def monitor(
 ) -> None:
     """Follow a running fermentation, and append its on-line rows to states.csv."""
     stopping = stop_on_signals()
-    from fho.workflows.live.session import run_monitor
-    from fho.workflows.live.settings import Settings
+    from fho.workflows.monitor.session import run_monitor
+    from fho.workflows.monitor.settings import Settings
 
     def started(address: str | None) -> None:
         if address:

@@ -32,7 +32,7 @@ def replay(
 ) -> None:
     """Play a finished run as if it were live: into a folder row by row, or from an OPC UA server."""
     from fho.runs.headers import TIME_UNITS
-    from fho.workflows.replay import replay as play
+    from fho.workflows.replay.play import replay as play
 
     hour = TIME_UNITS["h"] / TIME_UNITS.get(time_unit, 1)  # the engine refuses an unknown unit
     delays = {file: hours * hour for file, hours in map(_delay, delay or [])}
@@ -48,7 +48,7 @@ def replay(
 
 def _serve(run: Path, port: int, speed: float, delays: dict[str, float], time_unit: str, writable: list[str]) -> None:
     """The link file alone goes to the standard output, so that it can be saved from there."""
-    from fho.workflows.replay import replay_opcua
+    from fho.workflows.replay.play import replay_opcua
 
     def ready(link_file: str) -> None:
         if hasattr(sys.stdout, "reconfigure"):

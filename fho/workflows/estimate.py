@@ -17,7 +17,7 @@ from fho.process.symbolic import ENGINE_LOCK
 from fho.process.uncertainty import Columns
 from fho.workflows.loading import Case, FormulationSource, Runs, RunSource, load_case, load_cases
 from fho.workflows.methods import make_estimator
-from fho.workflows.online import Tracker
+from fho.workflows.online.tracker import Tracker
 from fho.workflows.parallel import DIED, run_all
 from fho.workflows.result import Result, correlation_table
 from fho.workflows.run_table import save_runs

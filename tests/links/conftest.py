@@ -5,7 +5,7 @@ import pytest
 
 from tests.conftest import _absent
 from tests.links.peers import Broker, Listener, OpcServer, make_certificates
-from tests.live.conftest import command, out  # noqa: F401
+from tests.monitor.conftest import command, out  # noqa: F401
 
 
 @pytest.fixture

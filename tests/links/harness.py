@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 import fho
-from fho.workflows.live.session import run_monitor
-from fho.workflows.live.settings import Settings
+from fho.workflows.monitor.session import run_monitor
+from fho.workflows.monitor.settings import Settings
 from tests.links.peers import START
-from tests.live.harness import MONOD, states, wait_for
+from tests.monitor.harness import MONOD, states, wait_for
 
 SAMPLES = [(float(t), round(s, 3)) for t, s in fho.simulate(MONOD, seed=1).run[["t", "S"]].to_numpy().tolist()]
 
@@ -25,7 +25,7 @@ class Linked:
         wait_for(lambda: self.status.row.get("t") == t)
 
     def connected(self):
-        wait_for(lambda: not self.status.bulletin.effects)
+        wait_for(lambda: not self.status.panel.effects)
 
 
 @contextmanager

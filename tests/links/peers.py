@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from paho.mqtt import client as paho
 from paho.mqtt import publish
 
-from tests.live.harness import FORKS, wait_for
+from tests.monitor.harness import FORKS, wait_for
 
 HOST = "127.0.0.1"
 START = datetime(2024, 3, 1, 9, tzinfo=UTC)

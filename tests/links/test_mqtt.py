@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 import fho
-from fho.workflows.links import mqtt
-from fho.workflows.links.intake import Intake
-from fho.workflows.live import health
+from fho.workflows.monitor import health
+from fho.workflows.monitor.links import mqtt
+from fho.workflows.monitor.links.intake import Intake
 from tests.links.harness import SAMPLES, assert_whole, kept, last_t, linked
 from tests.links.peers import HOST, PASSWORD, USER, at
-from tests.live.harness import MONOD, states, wait_for
+from tests.monitor.harness import MONOD, states, wait_for
 
 READ = 'read.S = { topic = "r/s", value = "s", time = "at" }'
 

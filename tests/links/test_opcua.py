@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 
 import fho
-from fho.workflows.links import opcua
+from fho.workflows.monitor.links import opcua
 from tests.links.harness import SAMPLES, assert_whole, kept, last_t, linked
 from tests.links.peers import PASSWORD, START, USER, at
-from tests.live.harness import MONOD, states, wait_for
+from tests.monitor.harness import MONOD, states, wait_for
 
 READ = 'read.S = "ns=2;s=S"'
 

@@ -5,10 +5,10 @@ import sys
 import pytest
 
 import fho
-from fho.workflows.live.session import run_monitor
-from fho.workflows.live.settings import Settings
+from fho.workflows.monitor.session import run_monitor
+from fho.workflows.monitor.settings import Settings
 from tests.links.harness import linked
-from tests.live.test_one_rule import FED
+from tests.monitor.test_one_rule import FED
 
 OPCUA = '[opcua]\nurl = "opc.tcp://127.0.0.1:PORT"\n'
 MQTT = '[mqtt]\nurl = "mqtt://127.0.0.1:PORT"\n'
@@ -67,7 +67,7 @@ def test_a_link_needs_a_folder_and_time(refusal, tmp_path):
 
 
 def test_a_missing_extra_says_how_to_install_it(refusal, monkeypatch):
-    monkeypatch.delitem(sys.modules, "fho.workflows.links.mqtt", raising=False)
+    monkeypatch.delitem(sys.modules, "fho.workflows.monitor.links.mqtt", raising=False)
     monkeypatch.setitem(sys.modules, "paho.mqtt", None)
     assert 'pip install "fho[mqtt]"' in refusal(MQTT + S_TOPIC)
 

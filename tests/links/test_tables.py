@@ -7,13 +7,13 @@ import pytest
 import fho
 from fho.runs.reader import read_run
 from fho.runs.run import Request
-from fho.workflows.links import tables
-from fho.workflows.links.intake import Intake
-from fho.workflows.links.plan import Plan
-from fho.workflows.links.tables import AveragedColumn, Column, Reading
-from fho.workflows.live.bulletin import Bulletin
+from fho.workflows.monitor.alarm_panel import AlarmPanel
+from fho.workflows.monitor.links import tables
+from fho.workflows.monitor.links.intake import Intake
+from fho.workflows.monitor.links.link_file import LinkFile
+from fho.workflows.monitor.links.tables import AveragedColumn, Column, Reading
 from tests.links.peers import START, at
-from tests.live.test_one_rule import FED
+from tests.monitor.test_one_rule import FED
 
 
 class KilledError(BaseException):
@@ -54,8 +54,8 @@ def test_killed_at_any_byte_and_sent_again_each_reading_counts_once(seed, second
 
 
 def intake(folder, formulation=FED, **keys):
-    peer = Plan.read({"mqtt": {"url": "mqtt://127.0.0.1", **keys}}).mqtt
-    made = Intake(peer, folder, fho.load_formulation(formulation), Bulletin())
+    peer = LinkFile.read({"mqtt": {"url": "mqtt://127.0.0.1", **keys}}).mqtt
+    made = Intake(peer, folder, fho.load_formulation(formulation), AlarmPanel())
     made.open()
     return made
 

@@ -6,8 +6,8 @@ from fho.errors import InputError
 from fho.runs.follow import Follower
 from fho.runs.reader import read_run
 from fho.runs.run import Request
-from fho.workflows import replay as module
-from fho.workflows.replay import replay, replay_steps
+from fho.workflows.replay import play as module
+from fho.workflows.replay.play import replay, replay_steps
 
 
 @pytest.fixture

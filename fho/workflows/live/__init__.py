@@ -1,1 +1,0 @@
-"""Following a run's files while they grow: `fho monitor`."""

@@ -1,0 +1,86 @@
+"""What a monitor was asked to do, in a form that tells a changed formulation from a reworded one."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from fho.errors import InputError
+from fho.process.formulation import Formulation
+from fho.process.overlays import merge
+from fho.process.symbolic import ENGINE_LOCK
+from fho.workflows.loading import FormulationSource, formulation_for, load_formulation
+from fho.workflows.methods import make_estimator
+from fho.workflows.monitor.record import RecordError
+from fho.workflows.online.tracker import Tracker
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Make one with `Settings.read`."""
+
+    formulation: Formulation  # with the run's run.toml
+    run: Path
+    method: str
+    held_out: tuple[str, ...]
+    asked: tuple[Formulation, str | None]  # the formulation and the method, before run.toml had its say
+    name: str | None = None  # of the run, where its files hold several
+
+    @classmethod
+    def read(
+        cls,
+        source: FormulationSource,
+        run: Path,
+        method: str | None = None,
+        hold_out: Iterable[str] = (),
+        name: str | None = None,
+    ) -> "Settings":
+        asked, held_out = load_formulation(source), tuple(hold_out)
+        formulation = formulation_for(asked, run, name)
+        if not formulation.measurements:
+            raise InputError(f"{formulation.origin}: nothing is measured. Add a [measurements.NAME] table.")
+        settings = cls(formulation, run, method or formulation.estimator.method, held_out, (asked, method), name)
+        settings.tracker()  # a method that does not apply is refused before any folder is made
+        return settings
+
+    def reread(self) -> "Settings":
+        """With the run.toml of now."""
+        return self.read(self.asked[0], self.run, self.asked[1], self.held_out, self.name)
+
+    def tracker(self) -> Tracker:
+        with ENGINE_LOCK:
+            return Tracker(make_estimator(self.formulation.without(self.held_out), self.method))
+
+    @cached_property
+    def flat(self) -> dict[str, str]:
+        """Each value by its dotted key."""
+        chosen = {"estimator": {"method": self.method}, "--hold-out": sorted(set(self.held_out)) or {}}
+        return dict(_flattened(merge(self.formulation.content, chosen)))
+
+    def require_same(self, recorded: Mapping[str, str], folder: Path) -> None:
+        changes = [
+            f"{key} was {recorded.get(key, 'not set')[:60]} and is now {self.flat.get(key, 'not set')[:60]}"
+            for key in sorted(recorded.keys() | self.flat.keys())
+            if recorded.get(key) != self.flat.get(key)
+        ]
+        if changes:
+            more = f"; and {len(changes) - 3} more" if len(changes) > 3 else ""
+            raise RecordError(
+                f"{folder}: the formulation has changed since this record began: {'; '.join(changes[:3])}{more}. "
+                "Change it back, or start a new record in another folder with --out."
+            )
+
+
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", _text(value)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_text, value))}]"
+    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)

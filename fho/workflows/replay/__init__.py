@@ -1,0 +1,1 @@
+"""`fho replay`: `play` paces a finished run, and `server` serves it by OPC UA."""
