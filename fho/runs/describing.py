@@ -82,6 +82,9 @@ def describe(
     extract: Extract, used: Mapping[str, np.ndarray], t: np.ndarray, note: str, request: Request
 ) -> Iterator[str]:
     """`used` has, for each series that the table supplies, the rows that count."""
+    if is_emptied(extract):
+        yield f"{extract.name}: left alone, as no row has {spell_where(extract.where)}."
+        return
     timed = ~np.isnan(t)
     span = f"t = {t[timed].min():.6g} to {t[timed].max():.6g} {request.time_unit}" if timed.any() else "no times"
     rows = _count(timed.sum(), "row") + (f" with {spell_where(extract.where)}" if extract.where else "") + f", {span}"

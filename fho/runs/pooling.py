@@ -6,9 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from fho.runs.cells import as_text, is_missing
 from fho.runs.headers import tidy
-from fho.runs.table import Body, Table, column, distinct, is_value
+from fho.runs.table import Body, Table, distinct, is_value
 from fho.runs.timing import list_headers
 
 _RUN_LABEL = re.compile(r"id|(run|batch|experiment|(bio)?reactor|vessel|ferment[eo]r)[ _-]?(id|no\.?|name)?", re.I)
@@ -22,16 +21,9 @@ _CELLS = 2_000_000  # that may be read only to look for labels, which takes abou
 
 def possible_labels(table: Table, used: Sequence[int], filtered: bool) -> list[int]:
     """The other columns that hold words or whole numbers, as many as it is cheap to read."""
-    ranks = {}
-    for j in set(range(len(table.headers))) - set(used):
-        texts = [as_text(cell) for cell in column(table.sample, j) if not is_missing(cell)]
-        if not filtered and _RUN_LABEL.fullmatch(tidy(table.headers[j])):
-            ranks[j] = 0
-        elif table.headers[j] and 2 * len(texts) > len(table.sample):
-            if all(text.removesuffix(".0").isdecimal() for text in texts):
-                ranks[j] = 2
-            elif not any(map(is_value, texts)):
-                ranks[j] = 1
+    named = [] if filtered else [j for j, header in enumerate(table.headers) if _RUN_LABEL.fullmatch(tidy(header))]
+    ranks = {j: 1 if words else 2 for j, words in table.discrete.items()} | dict.fromkeys(named, 0)
+    ranks = {j: rank for j, rank in ranks.items() if j not in used}
     return sorted(ranks, key=lambda j: (ranks[j], j))[: min(max(_CELLS // max(table.height, 1), 1), 12)]
 
 
@@ -107,4 +99,5 @@ def _differ(codes: np.ndarray, t: np.ndarray, y: np.ndarray) -> bool:
         if (steps := min(len(between), len(within))) < _FEWEST_STEPS or 4 * len(between) <= len(y):
             return False
         limit = max(_ROUGHER, 1 + _CHANCE / np.sqrt(steps))
-        return bool(np.median(between) > limit * np.median(within) and between.mean() > within.mean())
+        resolution = np.diff(np.unique(y)).min(initial=np.inf)  # coarse readings often do not move at all
+        return bool(np.median(between) > limit * max(np.median(within), resolution) and between.mean() > within.mean())

@@ -108,6 +108,17 @@ class Table:
         first = (islice(filterfalse(is_missing, column(self.sample, j)), 5) for j in range(len(self.headers)))
         return {j for j, cells in enumerate(first) if any(is_stamp(cell) or is_clock(cell) for cell in cells)}
 
+    @cached_property
+    def discrete(self) -> dict[int, bool]:
+        """The named columns that begin mostly filled, with words (True) or with whole numbers (False)."""
+        found = {}
+        for j in (j for j, header in enumerate(self.headers) if header):
+            texts = [as_text(cell) for cell in column(self.sample, j) if not is_missing(cell)]
+            whole = all(text.removesuffix(".0").isdecimal() for text in texts)
+            if 2 * len(texts) > len(self.sample) and (whole or not any(map(is_value, texts))):
+                found[j] = not whole
+        return found
+
     def cell(self, number: int, label: str = "") -> str:
         return cell_place(self.name, number, label, self.across)
 

@@ -154,6 +154,7 @@ def test_what_only_looks_like_a_label_passes(read):
         read("t,phase,S\n" + "".join(f"{t},{'batch' if t < 9 else 'fed'},{t * t}\n" for t in range(20))).warnings == ()
     )
     assert read("t,valve,S\n" + "".join(f"{t},{t % 2},{t}\n" for t in range(40))).warnings == ()
+    assert read("t,heater,S\n" + "".join(f"{t},{t % 2},{30 + t % 2 / 10}\n" for t in range(40))).warnings == ()
 
 
 def test_a_time_that_begins_again_is_noticed_with_no_label(read):
