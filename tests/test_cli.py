@@ -34,7 +34,7 @@ def test_estimate_writes_what_the_design_says(fho, tmp_path):
     assert (
         " ".join(summary)
         == "format method online converged iterations cost delta warnings initial parameters measurements"
-        " solver ipopt_iterations log_likelihood errors"
+        " solver ipopt_iterations log_likelihood errors made_from"
     )
     entry = summary["parameters"]["mu_max"]
     assert entry["upper"] - entry["value"] == pytest.approx(1.959964 * entry["sd"])

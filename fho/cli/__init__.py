@@ -4,11 +4,13 @@ import atexit
 import gc
 import os
 import sys
+from typing import Annotated
 
 import typer
 
 from fho.cli import calibrate, check, compare, estimate, example, monitor, replay, simulate
 from fho.errors import InputError, SolveError
+from fho.version import version
 
 app = typer.Typer(
     help="Estimate what is in a fermenter and is not being measured, with error bars.",
@@ -28,6 +30,21 @@ for command in (
     example.example,
 ):
     app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"fho {version()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -53,10 +53,15 @@ def _parse(text: str) -> dict[str, Any]:
 def plain(content: Any) -> Any:
     """A deep copy in the types that TOML has."""
     if isinstance(content, Mapping):
-        return {str(key): plain(value) for key, value in content.items()}
+        return {str(key): _limit(value) if key in ("min", "max") else plain(value) for key, value in content.items()}
     if isinstance(content, list | tuple | np.ndarray):
         return [plain(value) for value in content]
     return content.item() if isinstance(content, np.generic) else content
+
+
+def _limit(content: Any) -> Any:
+    """JSON has no infinity, so summary.json holds it as text."""
+    return float(content) if isinstance(content, str) and content in ("inf", "-inf") else plain(content)
 
 
 def merge(base: Mapping[str, Any], overlay: Mapping[str, Any], table: str = "") -> dict[str, Any]:

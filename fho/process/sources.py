@@ -189,6 +189,8 @@ def _clock(content: Any) -> datetime:
 def _moment(content: Any) -> datetime | float | str:
     if type(content) in (int, float) and np.isfinite(content):
         return float(content)
+    if isinstance(content, str) and re.fullmatch(r"([01]\d|2[0-3])(:[0-5]\d){2}(\.\d+)?", content):
+        content = time.fromisoformat(content)
     if isinstance(content, time):
         return f"{content.hour * 3600 + content.minute * 60 + content.second} s"
     if isinstance(content, str) and DURATION.fullmatch(content):

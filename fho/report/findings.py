@@ -13,7 +13,8 @@ class Findings:
     """The outcome of one method on one run.
 
     `samples` has a row per sample: `measurement`, `t`, `value`, `noise` (the sd of the reading), `sd` (the one that
-    weights it), `fitted` (what the estimate would read, NaN if it cannot tell), `held_out` and `outlier`.
+    weights it), `fitted` (what the estimate would read, NaN if it cannot tell), `held_out`, `outlier` and `fitted_sd`
+    (the sd of `fitted`: NaN if the method has none, inf if it is undetermined).
     """
 
     formulation: Formulation

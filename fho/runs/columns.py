@@ -53,6 +53,8 @@ def read_column(found: Found, table: Table, body: Body, timed: np.ndarray, numbe
         return replace(Column.unread(table, found), values=np.where(marked, 1.0, np.nan), spread=np.zeros(len(marked)))
     column = _readings(found.selection.column, found.match, table, body, timed, numbers)
     column = replace(column, outside_block=found.outside_block)
+    if found.selection.lognormal:  # a detection limit's spread is in the unit of the readings
+        column = replace(column, spread=column.spread / np.where(column.values > 0, column.values, 1.0))
     name = found.selection.sd_column
     if name is None or not column.filled:
         return column

@@ -30,7 +30,8 @@ class Evidence:
                 kept = (series.t >= 0) & ~measurement.skips(series.t)
                 t, scale = series.t[kept], measurement.scale
                 gaps = t - np.r_[-np.inf, t][t.searchsorted(t)]
-                values, spread = scale * series.values[kept], abs(scale) * series.spread[kept]
+                values, spread = scale * series.values[kept], series.spread[kept]
+                spread = spread if measurement.lognormal else abs(scale) * spread  # that of a logarithm has no unit
                 parts.append(weigh(formulation, np.full(len(t), channel), t, values, gaps, spread))
         samples = NO_SAMPLES.followed_by(*parts)
         names = set(schedule_columns(formulation).values()) & columns.keys()
@@ -61,7 +62,9 @@ def request_for(formulation: Formulation) -> Request:
         earlier = selections.get(m.series)
         needs_sd = not (m.sd or m.relative_sd) or (earlier is not None and earlier.needs_sd)
         askers[m.series] = f"measurements.{name}"
-        selections[m.series] = Selection(m.column, "samples", m.where, m.block, m.sd_column, needs_sd, m.skip)
+        selections[m.series] = Selection(
+            m.column, "samples", m.where, m.block, m.sd_column, needs_sd, m.skip, m.lognormal
+        )
     for name, entry in f.inputs.items():
         if entry.column:
             askers[entry.series] = f"inputs.{name}.column"

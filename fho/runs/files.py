@@ -1,8 +1,10 @@
 """Which files of a run are tables, and the tables that they hold."""
 
+import hashlib
 import os
 import stat
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from fho.errors import InputError
@@ -34,6 +36,10 @@ class File:
         with path.open("rb") as stream:
             data = stream.read(HEAD_BYTES) if status.st_size > MAX_BYTES else stream.read()
         return cls(label, path.name, data, status.st_size)
+
+    @cached_property
+    def sha256(self) -> str:
+        return hashlib.sha256(self.data).hexdigest()
 
     def tables(self, clues: Clues, sheet: str | int | None = None, encoding: str | None = None) -> list[Table]:
         if is_workbook(self.data):

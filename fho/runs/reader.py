@@ -34,6 +34,7 @@ class Export:
         self._source, self._shared = source, shared
         self._listing: tuple[dict[Path, str], list[str]] | None = None
         self._files: dict[Path, File] = {}
+        self._digests: dict[str, tuple[str, str]] = {}  # by a file's name: its label and the SHA-256 of what was read
         self._tables: dict[object, list[Table] | Extract] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -47,7 +48,8 @@ class Export:
         run, faults = assemble(self.name, extracts, self._listing[1] if self._listing else [], request)
         if faults:
             raise InputError(faults[0])
-        return replace(run, name=name or run.name, warnings=(*unopened, *run.warnings))
+        files = dict(self._digests[x.file] for x in extracts if x.columns and x.file in self._digests)
+        return replace(run, name=name or run.name, warnings=(*unopened, *run.warnings), files=files)
 
     def tables(self, request: Request, clues: Clues) -> Iterator[list[Table] | Extract]:
         """For each file its tables, or an Extract that says why it has none."""
@@ -65,6 +67,7 @@ class Export:
                 cause = f"{cannot_open(label, error)} Close the program that holds it, or check its permissions."
                 yield Extract(label, path.name, failure=cause, warnings=[cause])
                 continue
+            self._digests[file.name] = label, file.sha256
             self._files |= {path: file} if self._shared else {}
             yield self._split(file, clues, request.sheet if is_workbook(file.data) else None, request.encoding)
 

@@ -22,6 +22,7 @@ class Selection:
     sd_column: str | None = None
     needs_sd: bool = False  # nothing else gives its samples an sd
     skip: tuple[tuple[float, float], ...] = ()
+    lognormal: bool = False  # its sds are those of the logarithm
 
 
 @dataclass(frozen=True)
@@ -92,3 +93,4 @@ class Run:
     readings: tuple[str, ...] = ()  # how each file was understood, a line each
     start: datetime | None = None  # the clock at t = 0, where the run has time stamps
     units: Mapping[str, str] = field(default_factory=dict)  # of each series, where its header states one
+    files: Mapping[str, str] = field(default_factory=dict)  # the SHA-256 of each one that holds a series, by its label

@@ -19,6 +19,7 @@ from fho.workflows.loading import Case, FormulationSource, Runs, RunSource, load
 from fho.workflows.methods import make_estimator
 from fho.workflows.online.tracker import Tracker
 from fho.workflows.parallel import DIED, run_all
+from fho.workflows.predicted import without_readings
 from fho.workflows.result import Result, correlation_table
 from fho.workflows.run_table import save_runs
 from fho.workflows.summary import fitted_samples, held_out_misses, summarise
@@ -108,7 +109,7 @@ def _recorded(work: Callable[[Case], Result], case: Case) -> Result | str:
 def estimate_case(
     case: Case, method: str | None, online: bool, every: float | None = None, progress: Progress | None = None
 ) -> Result:
-    evidence, times = case.evidence, case.times
+    evidence, times = case.with_readings().evidence, case.times
     progress = progress or (lambda _: None)
     if every is not None:
         times = _with_grid(times, grid(0.0, times[-1], every, "every"))
@@ -139,11 +140,11 @@ def result_of(
     table, formulation = pd.DataFrame({"t": computed, **columns}), case.everything.formulation
     states = table.iloc[computed.searchsorted(times)].reset_index(drop=True)
     samples = fitted_samples(case.everything, states, fit, case.held_out)
-    warnings = [*(held_out_misses(formulation, samples, states) if case.held_out else []), *case.warnings]
-    summary = summarise(formulation, method, online, fit, samples, case.held_out, warnings)
-    curves = None if computed is times else table
+    warnings = [*(held_out_misses(formulation, samples) if case.held_out else []), *case.warnings]
+    summary = summarise(formulation, method, online, fit, samples, case.held_out, warnings, case.run)
+    curves = None if computed is times else without_readings(table)
     return Result(
-        formulation, case.run.name, states, summary, samples, correlation_table(fit), curves,
+        formulation, case.run.name, without_readings(states), summary, samples, correlation_table(fit), curves,
         belief=fit.belief, schedule=case.evidence.schedule,
     )  # fmt: skip
 

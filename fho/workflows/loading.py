@@ -21,6 +21,7 @@ from fho.runs.run import Run
 from fho.runs.timing import list_headers
 from fho.workflows.methods import check_methods
 from fho.workflows.output import distinct_names
+from fho.workflows.predicted import with_readings
 
 FormulationSource = Formulation | str | PathLike[str] | Mapping[str, Any]
 RunSource: TypeAlias = str | PathLike[str] | pd.DataFrame | NamedRun
@@ -162,6 +163,11 @@ class Case:
     def times(self) -> np.ndarray:
         """0 and each distinct sample time."""
         return np.union1d([0.0], self.everything.samples.t)
+
+    def with_readings(self) -> "Case":
+        """So that its result has a `fitted_sd` for every sample, whatever the measurement's expression."""
+        formulation = with_readings(self.evidence.formulation, self.everything.formulation.measurements)
+        return replace(self, evidence=replace(self.evidence, formulation=formulation))
 
 
 def held_out_names(hold_out: Iterable[str] | str | None) -> tuple[str, ...]:

@@ -19,6 +19,7 @@ from fho.process.symbolic import ENGINE_LOCK
 from fho.process.uncertainty import Belief, forecast
 from fho.report.findings import Findings
 from fho.workflows.output import csv_text, json_text, write_files
+from fho.workflows.predicted import without_readings
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -68,7 +69,7 @@ class Result(Findings):
                 )
         except SolveError as error:
             raise InputError(f"no forecast reaches until = {until:g}: {error}. Choose an earlier time.") from None
-        return pd.DataFrame({"t": times, **columns})
+        return without_readings(pd.DataFrame({"t": times, **columns}))
 
 
 def correlation_table(fit: Fit) -> pd.DataFrame | None:

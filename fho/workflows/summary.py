@@ -16,8 +16,11 @@ from fho.process.names import rate_of, sensor_states
 from fho.process.sizes import with_sizes
 from fho.runs.evidence import Evidence
 from fho.runs.robust import OUTLIER
+from fho.runs.run import Run
 from fho.runs.samples import compared, noise_at, resized
 from fho.workflows.methods import method_class
+from fho.workflows.predicted import reading_sd
+from fho.workflows.provenance import made_from
 
 FORMAT = 1
 MISSED = 2.6  # sds: a right band is this far off once in a hundred runs, even if its errors all move together
@@ -56,12 +59,13 @@ def fitted_samples(evidence: Evidence, states: pd.DataFrame, fit: Fit, held_out:
         at = process.balances(point, {rate_of(name): values(name) for name in f.reactions if name in states})
         readings = [at.reading(x) if at.has(m.expression) else np.nan for x, m in f.measurements.items()]
     table = np.array([np.broadcast_to(reading, t.shape) for reading in readings]).reshape(-1, len(t))
+    sds = np.array([reading_sd(f, name, states, at.values) for name in f.measurements]).reshape(-1, len(t))
     samples = evidence.samples
     rows = np.minimum(t.searchsorted(samples.t), len(t) - 1)
-    fitted, rowless = table[samples.channel, rows], t[rows] != samples.t
+    fitted, fitted_sd, rowless = table[samples.channel, rows], sds[samples.channel, rows], t[rows] != samples.t
     for channel in np.unique(samples.channel[rowless]):  # a sample that came late has no row of its own
         own = rowless & (samples.channel == channel)
-        fitted[own] = np.interp(samples.t[own], t, table[channel])
+        fitted[own], fitted_sd[own] = (np.interp(samples.t[own], t, x[channel]) for x in (table, sds))
     names = np.array(list(f.measurements), dtype=object)
     hidden = np.array([name in held_out for name in names], dtype=bool)[samples.channel]
     samples, errors = resized(f, samples, fitted), compared(f, samples, samples.values) - compared(f, samples, fitted)
@@ -70,7 +74,22 @@ def fitted_samples(evidence: Evidence, states: pd.DataFrame, fit: Fit, held_out:
     if "converged" in states:  # a row that is only a prediction is no judge of its sample
         outlier &= states["converged"].to_numpy(dtype=bool)[rows]
     columns = {"t": samples.t, "value": samples.values, "noise": samples.noise, "sd": samples.sd, "fitted": fitted}
-    return pd.DataFrame({"measurement": names[samples.channel], **columns, "held_out": hidden, "outlier": outlier})
+    columns |= {"held_out": hidden, "outlier": outlier, "fitted_sd": np.where(np.isnan(fitted), np.nan, fitted_sd)}
+    return pd.DataFrame({"measurement": names[samples.channel], **columns})
+
+
+def standardised_errors(samples: pd.DataFrame, formulation: Formulation) -> np.ndarray:
+    """(sample − estimate) ÷ the sd of that difference, in logarithms for lognormal noise. NaN without a finite sd."""
+    value, fitted, noise, sd = (samples[x].to_numpy(dtype=float) for x in ("value", "fitted", "noise", "fitted_sd"))
+    with np.errstate(all="ignore"):
+        errors = value - fitted
+        if logged := [name for name, measurement in formulation.measurements.items() if measurement.lognormal]:
+            errors = np.where(
+                samples["measurement"].isin(logged),
+                np.where(fitted > 0, fitted * np.log(value / fitted), np.inf),
+                errors,
+            )
+        return np.where(np.isfinite(sd), np.where(errors == 0, 0.0, errors / np.hypot(noise, sd)), np.nan)
 
 
 def summarise(
@@ -81,6 +100,7 @@ def summarise(
     samples: pd.DataFrame,
     held_out: Collection[str] = (),
     warnings: Collection[str] = (),
+    run: Run | None = None,
 ) -> dict[str, Any]:
     ignored = features.ignored(formulation.without(held_out), method, method_class(method).honours)
     estimates = {name: interval(formulation, name, *estimate) for name, estimate in fit.unknowns.items()}
@@ -100,6 +120,7 @@ def summarise(
         "ipopt_iterations": int(fit.ipopt_iterations),
         "log_likelihood": finite(fit.log_likelihood),
         "errors": fit.errors,
+        "made_from": made_from(formulation, *([run] if run else [])),
     }
 
 
@@ -112,19 +133,16 @@ def scores(samples: pd.DataFrame, formulation: Formulation, held_out: Collection
     return found
 
 
-def held_out_misses(formulation: Formulation, samples: pd.DataFrame, states: pd.DataFrame) -> list[str]:
-    """A warning for each held-out measurement of a state that shows its band to be too narrow."""
+def held_out_misses(formulation: Formulation, samples: pd.DataFrame) -> list[str]:
+    """A warning for each held-out measurement that shows its band to be too narrow."""
     warnings = []
     for name, own in samples[samples["held_out"]].groupby("measurement", sort=False):
-        column = f"{formulation.measurements[name].expression.tree}_sd"
-        if column in states:
-            band = states[column].to_numpy(dtype=float)[states["t"].searchsorted(own["t"])]
-            ratio = np.sqrt((((own["value"] - own["fitted"]) / np.hypot(own["noise"], band)) ** 2).mean())
-            if MISSED < ratio < np.inf:
-                warnings.append(
-                    f"The held-out {name} lies {ratio:.1f} sd from the estimate on average, so the band is too narrow. "
-                    "Check the model's stoichiometry and feeds, and the sensors' calibration."
-                )
+        ratio = np.sqrt((pd.Series(standardised_errors(own, formulation)) ** 2).mean())
+        if MISSED < ratio < np.inf:
+            warnings.append(
+                f"The held-out {name} lies {ratio:.1f} sd from the estimate on average, so the band is too narrow. "
+                "Check the model's stoichiometry and feeds, and the sensors' calibration."
+            )
     return warnings
 
 

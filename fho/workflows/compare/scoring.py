@@ -56,8 +56,8 @@ def against_truth(findings: Findings, truth: pd.DataFrame, name: str) -> Pairs:
 def against_samples(findings: Findings, name: str) -> Pairs:
     """A sample differs from a right estimate by its own noise too, so that is part of the sd."""
     own = findings.samples[findings.samples["measurement"] == name]
-    t, values, fitted, noise = (own[column].to_numpy(float) for column in ("t", "value", "fitted", "noise"))
-    return Pairs(t, values, fitted, np.hypot(_reading_sd(findings.formulation, name, _rows_at(findings, t)), noise))
+    t, values, fitted, *sds = (own[x].to_numpy(float) for x in ("t", "value", "fitted", "fitted_sd", "noise"))
+    return Pairs(t, values, fitted, np.hypot(*sds))
 
 
 def _rows_at(findings: Findings, t: np.ndarray) -> pd.DataFrame:
@@ -67,20 +67,6 @@ def _rows_at(findings: Findings, t: np.ndarray) -> pd.DataFrame:
 
 def _get(rows: pd.DataFrame, name: str) -> np.ndarray:
     return rows[name].to_numpy(float) if name in rows else np.full(len(rows), np.nan)
-
-
-def _reading_sd(formulation: Formulation, name: str, rows: pd.DataFrame) -> np.ndarray:
-    """The sd of a predicted reading. The rows hold no covariances, so it is NaN if several columns are uncertain."""
-    expression = formulation.measurements[name].expression
-    known = {x: q.nominal for x, q in formulation.parameters.items() if not q.estimated and not q.drift}
-    values = {x: known[x] if x in known else _get(rows, x) for x in expression.names}
-    uncertain = [x for x in expression.names - {"t", *known} if (_get(rows, f"{x}_sd") != 0).any()]
-    if len(uncertain) != 1:
-        return np.full(len(rows), np.nan if uncertain else 0.0)
-    (x,), step = uncertain, 1e-3
-    with np.errstate(all="ignore"):
-        moved = expression.evaluate(values | {x: values[x] + step * _get(rows, f"{x}_sd")})
-        return np.abs(moved - expression.evaluate(values)) / step
 
 
 def plant_variables(formulation: Formulation, truth: pd.DataFrame) -> tuple[str, ...]:
