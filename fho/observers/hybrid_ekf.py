@@ -24,7 +24,7 @@ class HybridEkf(Blend):
     Options = _Options
     Model = _Tuned
     with_sd = True
-    honours = frozenset({"lognormal", "correlations"})
+    honours = frozenset({"lognormal", "correlations", "auto"})
 
     def default_sigma(self, model: Filtered) -> np.ndarray:
         """Three times the sd that the filter expects of the innovation."""

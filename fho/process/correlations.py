@@ -5,21 +5,36 @@ from collections.abc import Sequence
 import numpy as np
 
 from fho.errors import InputError, suggest
+from fho.process.quantities import Quantity
 from fho.process.tables import Tables
 
 SINGULAR = 1e-12  # an eigenvalue that is round-off in a matrix with a unit diagonal
 
 
+def pair_of(key: str) -> list[str]:
+    return sorted(name.strip() for name in key.split(","))
+
+
+def _quantities(tables: Tables) -> dict[str, Quantity]:
+    return {**tables.species, **({"V": tables.reactor.volume} if tables.reactor.volume else {}), **tables.parameters}
+
+
+def idle_correlations(tables: Tables) -> list[str]:
+    """A warning for each known quantity in them. It is no error, as an overlay can fix one but remove no key."""
+    named = {name for key in tables.correlations for name in pair_of(key)}
+    return [
+        f"correlations: {name} is known, so its correlations have no effect. Remove them, or give it a guess and an sd."
+        for name, quantity in _quantities(tables).items()
+        if name in named and not quantity.estimated
+    ]
+
+
 def correlated_pairs(tables: Tables) -> dict[tuple[str, str], float]:
-    """A quantity that an overlay has fixed has no prior left, so its pairs are left out."""
-    quantities = {
-        **tables.species,
-        **({"V": tables.reactor.volume} if tables.reactor.volume else {}),
-        **tables.parameters,
-    }
+    """A known quantity has no prior, so its pairs are left out."""
+    quantities = _quantities(tables)
     pairs: dict[tuple[str, str], float] = {}
     for key, value in tables.correlations.items():
-        place, names = f'correlations."{key}"', sorted(name.strip() for name in key.split(","))
+        place, names = f'correlations."{key}"', pair_of(key)
         if len(names) != 2 or names[0] == names[1]:
             raise InputError(f'{place}: name two different quantities, as in "q_max, Y" = -0.8.')
         for name in names:

@@ -34,7 +34,7 @@ from fho.runs.evidence import Evidence
 from fho.runs.listing import check_distinct
 from fho.workflows.calibrated import calibrated, misfits, toml_text
 from fho.workflows.estimate import drawn_times, result_of
-from fho.workflows.loading import Case, FormulationSource, Runs, find_runs, load_cases, load_formulation
+from fho.workflows.loading import Batch, Case, FormulationSource, Runs, find_runs, load_cases, load_formulation
 from fho.workflows.output import json_text, run_folders, write_files
 from fho.workflows.parallel import check_workers, run_all
 from fho.workflows.result import Result
@@ -94,12 +94,29 @@ def calibrate(
     A failed solve is marked in the summary.
     """
     check_workers(jobs, scheduler)
-    given, report = load_formulation(formulation), progress or (lambda _: None)
+    given = load_formulation(formulation)
     named = find_runs(given, runs)
     if not named:
         raise InputError("calibrate needs at least one run.")
     check_distinct(list(named.values()))
     batch = load_cases(given, named, hold_out)
+    if not any(parameter.estimated for parameter in given.parameters.values()):
+        raise InputError(
+            f"{given.origin}: no parameter has a guess, so there is nothing to calibrate. Give one a guess."
+        )
+    return calibrate_batch(given, batch, profile, jobs, scheduler, progress)
+
+
+def calibrate_batch(
+    given: Formulation,
+    batch: Batch,
+    profile: bool = False,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Calibration:
+    """`calibrate` on runs that have been read."""
+    report = progress or (lambda _: None)
     names, cases = run_folders(batch.cases, OWN_FILES), list(batch.cases.values())
     shared, warnings = _shared(given, batch.cases)
     warnings = [*batch.warnings, *batch.left_out, *warnings]
@@ -167,10 +184,6 @@ def _shared(given: Formulation, cases: Mapping[str, Case]) -> tuple[dict[str, Qu
                     f"{name} is shared, so the formulation's guess, sd and bounds hold and not those in the run.toml "
                     f"or [runs] of {', '.join(differing)}. Give it per_run = true if the runs differ."
                 )
-    if not any(parameter.estimated for parameter in given.parameters.values()):
-        raise InputError(
-            f"{given.origin}: no parameter has a guess, so there is nothing to calibrate. Give one a guess."
-        )
     return shared, warnings
 
 

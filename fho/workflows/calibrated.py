@@ -14,6 +14,7 @@ from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import InlineTable
 
 from fho.horizon.verdict import is_misfit
+from fho.process.correlations import pair_of
 from fho.process.formulation import Formulation
 from fho.process.sizes import as_overlay, automatic
 
@@ -36,9 +37,8 @@ def calibrated(formulation: Formulation, summary: Mapping[str, Any], correlation
     sizes = {key: float(f"{size:.4g}") for key, size in summary["errors"].items() if key in automatic(formulation)}
     content = formulation.overlaid({"parameters": learnt}, as_overlay(sizes)).content
     stated = content.pop("correlations", {})
-    pairs = {
-        key: value for key, value in stated.items() if not {name.strip() for name in key.split(",")} & learnt.keys()
-    }
+    kept = {name for name, quantity in formulation.quantities.items() if quantity.estimated} - learnt.keys()
+    pairs = {key: value for key, value in stated.items() if kept.issuperset(pair_of(key))}
     if correlation is not None:
         determined = [name for name, entry in shared.items() if entry["sd"]]
         pairs |= correlation_table(correlation.loc[determined, determined])

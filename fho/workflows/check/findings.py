@@ -44,8 +44,8 @@ class Advice:
 
 
 @dataclass(frozen=True, repr=False)
-class Check:
-    """The facts about a formulation and a run. Print it for the text of `fho check`."""
+class Facts:
+    """About a formulation and a run."""
 
     title: str
     files: tuple[str, ...]  # how each was understood
@@ -54,9 +54,8 @@ class Check:
     invariants: tuple[str, ...]
     methods: tuple[str, ...]  # those that apply
     refused: Mapping[str, str]  # the others, with the reason
-    converged: bool | None = (
-        None  # of a full-horizon fit; False too where the balances give out, and else None if none was tried
-    )
+    # Of a full-horizon fit. It is False too where the balances give out, and else None if no fit was tried.
+    converged: bool | None = None
     unknowns: Mapping[str, Unknown] = field(default_factory=dict)  # at that fit, or at the guesses if it failed
     ambiguities: tuple[Ambiguity, ...] = ()
     advice: tuple[Advice, ...] = ()  # the best first
@@ -66,8 +65,3 @@ class Check:
     warnings: tuple[str, ...] = ()
     runs: tuple[str, ...] = ()  # all that were found
     notes: Mapping[str, str] = field(default_factory=dict)  # on "invariants" and "unknowns": their basis, or why none
-
-    def __repr__(self) -> str:
-        from fho.workflows.check.text import describe
-
-        return describe(self)

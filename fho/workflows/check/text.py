@@ -3,14 +3,23 @@
 import math
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 from fho.workflows.check.candidates import FLOOR, RELATIVE_SD, SAMPLES
-from fho.workflows.check.findings import Ambiguity, Check
+from fho.workflows.check.findings import Ambiguity, Facts
 
 WIDTH = 110
 
 
-def describe(check: Check) -> str:
+@dataclass(frozen=True, repr=False)
+class Check(Facts):
+    """Print it for the text of `fho check`."""
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+
+def describe(check: Facts) -> str:
     counts = ", ".join(f"{name}: {count:,}" for name, count in check.samples.items())
     sections: dict[str, Iterable[str]] = {
         "Files": [*check.files, *([f"Samples for the estimator: {counts}."] if counts else [])],
@@ -45,7 +54,7 @@ def _number(value: float | None) -> str:
     return "none" if value is None else "unlimited" if math.isinf(value) else f"{value:.3g}"
 
 
-def _methods(check: Check) -> Iterator[str]:
+def _methods(check: Facts) -> Iterator[str]:
     yield f"These apply: {', '.join(check.methods)}." if check.methods else "None applies."
     alike: dict[str, list[str]] = {}
     for method, reason in check.refused.items():
@@ -54,7 +63,7 @@ def _methods(check: Check) -> Iterator[str]:
         yield f"Not {', '.join(methods)}: {reason}"
 
 
-def _table(check: Check) -> list[str]:
+def _table(check: Facts) -> list[str]:
     if not check.unknowns:
         return []
     rows = [("", "value", "sd from samples", "prior sd", "sd from both", "")]
@@ -69,13 +78,13 @@ def _table(check: Check) -> list[str]:
     ]
 
 
-def _ambiguities(check: Check) -> list[str]:
+def _ambiguities(check: Facts) -> list[str]:
     if check.unknowns and not check.ambiguities:
         return ["Nothing, to first order: the samples alone fix every unknown."]
     return [" ".join(_sentences(check, ambiguity)) for ambiguity in check.ambiguities]
 
 
-def _sentences(check: Check, group: Ambiguity) -> Iterator[str]:
+def _sentences(check: Facts, group: Ambiguity) -> Iterator[str]:
     names, alone = _listed(group.unknowns), len(group.unknowns) == 1
     if alone:
         x = check.unknowns[names]
@@ -105,7 +114,7 @@ def _sentences(check: Check, group: Ambiguity) -> Iterator[str]:
         yield f"{'Or give' if group.remedy else 'Give'} {whom} a known value or {sd}."
 
 
-def _advice(check: Check) -> Iterator[str]:
+def _advice(check: Facts) -> Iterator[str]:
     for advice in check.advice:
         gains = [f"{name} from {_number(check.unknowns[name].sd)} to {sd:.3g}" for name, sd in advice.sds.items()]
         action = f"Measure {advice.measurement}" if advice.new else f"Sample {advice.measurement} more"
