@@ -9,6 +9,7 @@ from typing import Any, Self
 from pydantic import PrivateAttr
 
 from fho.errors import InputError, suggest
+from fho.process.correlations import idle_correlations
 from fho.process.names import check_names, check_sizes
 from fho.process.overlays import merge, plain, read_toml
 from fho.process.placeholder import fill_in
@@ -72,13 +73,13 @@ class Formulation(Tables):
 
     @property
     def warnings(self) -> list[str]:
-        """Of names that nothing uses, and that are much like one in use."""
-        return unused_names(self.content, self._written)
+        """Of names that nothing uses and that are much like one in use, and of correlations that have no effect."""
+        return unused_names(self.content, self._written) + idle_correlations(self)
 
     @property
     def idle_overlays(self) -> list[str]:
         """Those warnings, and one for any other name that an overlay added and nothing uses."""
-        return unused_names(self.content, self._written, strict=True)
+        return unused_names(self.content, self._written, strict=True) + idle_correlations(self)
 
     def overlaid(self, *overlays: Mapping[str, Any]) -> Self:
         return self._relayered(self._origin, self._base, (*self._overlays, *overlays))

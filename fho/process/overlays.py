@@ -65,10 +65,13 @@ def _limit(content: Any) -> Any:
 
 
 def merge(base: Mapping[str, Any], overlay: Mapping[str, Any], table: str = "") -> dict[str, Any]:
-    """Merge key by key. A number and a table replace each other, as do value and guess, and column and times."""
+    """Merge key by key. A number replaces a table; value and guess replace each other, as do column and times."""
     replaced = {other for key in overlay for other in _REPLACES.get(key, ())} if table not in _NAMED_ENTRIES else set()
     merged = {key: value for key, value in base.items() if key not in replaced}
     for key, value in overlay.items():
+        quantity = table in ("species", "parameters") or (table, key) == ("reactor", "volume")
+        if quantity and isinstance(value, dict) and isinstance(merged.get(key), int | float | str):
+            merged[key] = {"value": merged[key]}  # so that Y.drift=0.01 adds to Y = 0.5
         both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
         merged[key] = merge(merged[key], value, key) if both_tables else value
     return merged

@@ -122,6 +122,7 @@ class Input(Table):
     values: tuple[Number, ...] = ()
     hold: Literal["previous", "linear"] = "previous"
     unit: str = ""
+    label: str = ""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -148,6 +149,7 @@ class Source(Table):
     sd_column: str | None = None
     scale: Number = 1.0
     skip: Annotated[tuple[tuple[Number, Number], ...], BeforeValidator(_spans)] = ()
+    label: str = ""
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
