@@ -18,6 +18,7 @@ class Quantity(Table):
     min: Limit = -math.inf
     max: Limit = math.inf
     unit: str = ""
+    label: str = ""
     drift: Size = 0.0
 
     @model_validator(mode="before")

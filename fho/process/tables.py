@@ -16,6 +16,7 @@ class Reaction(Table):
     stoichiometry: dict[str, Formula] = Field(min_length=1)
     rate: Formula | None = None
     regressor: Formula = parse(1)
+    label: str = ""
 
 
 class Bias(Table):

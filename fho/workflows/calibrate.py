@@ -37,6 +37,7 @@ from fho.workflows.estimate import drawn_times, result_of
 from fho.workflows.loading import Batch, Case, FormulationSource, Runs, find_runs, load_cases, load_formulation
 from fho.workflows.output import json_text, run_folders, write_files
 from fho.workflows.parallel import check_workers, run_all
+from fho.workflows.provenance import made_from
 from fho.workflows.result import Result
 from fho.workflows.run_table import RUNS_FILES, save_runs
 from fho.workflows.summary import FORMAT, interval, scores
@@ -117,7 +118,7 @@ def calibrate_batch(
 ) -> Calibration:
     """`calibrate` on runs that have been read."""
     report = progress or (lambda _: None)
-    names, cases = run_folders(batch.cases, OWN_FILES), list(batch.cases.values())
+    names, cases = run_folders(batch.cases, OWN_FILES), [case.with_readings() for case in batch.cases.values()]
     shared, warnings = _shared(given, batch.cases)
     warnings = [*batch.warnings, *batch.left_out, *warnings]
     effort, share = Effort(), 0.3 if profile else 1.0
@@ -164,6 +165,7 @@ def calibrate_batch(
         "initial": {},
         "parameters": parameters,
         "measurements": scores(pd.concat([result.samples for result in results.values()]), given, cases[0].held_out),
+        "made_from": made_from(given, *(case.run for case in cases)),
         "runs": {name: _own_part(result.summary, shared) for name, result in results.items()},
     }
     ready = None if failure else calibrated(given, summary, correlation)
