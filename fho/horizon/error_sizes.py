@@ -6,7 +6,8 @@ in both, and σ the samples' sds,
     −log p(samples | sizes) = the least cost + ½ log det H + Σ log σ.
 
 For a regression that gives the usual s² with n − p degrees of freedom. It is minimised, the NLP is solved again with
-the new sizes, and so on until they stay put.
+the new sizes, and so on until they stay put. With `sizes = "joint"` the unknowns are maximised over and not integrated
+out, which gives s² with n.
 """
 
 import math
@@ -45,6 +46,7 @@ INLIERS = math.erf(HUBER / math.sqrt(2))  # what Huber's weights leave of the me
 class Range(NamedTuple):
     floor: float
     cautious: float
+    ceiling: float = math.inf
 
 
 class Learnt(NamedTuple):
@@ -75,6 +77,9 @@ def _range(key: str, runs: Sequence[Evidence]) -> Range:
         )
         return np.concatenate([run.samples.values[mask] for run, mask in zip(runs, masks, strict=True)])
 
+    if key.startswith("noise."):
+        noise = f.noise[name]
+        return Range(noise.min or FLOOR * noise.size, noise.size, noise.max)
     if field == "drift":
         quantity = Process(f).quantities["V" if key == "reactor.volume.drift" else name]
         seen = readings(lambda x: x in f.measurements and f.measurements[x].expression.tree == name)
@@ -93,7 +98,8 @@ def learn_sizes(
 ) -> Learnt:
     """The sizes that all the runs share, and the solution with them. Raises SolveError if there is no first one."""
     spans = ranges(runs)
-    keys, (floor, cautious) = list(spans), np.log(np.array(list(spans.values())).reshape(-1, 2)).T
+    keys, (floor, cautious, ceiling) = list(spans), np.log(np.array(list(spans.values())).reshape(-1, 3)).T
+    ceiling = np.where(np.isfinite(ceiling), ceiling, cautious + math.log(CEILING))
     x, owners = cautious, [automatic(run.formulation) for run in runs]
 
     def sizes(logarithms: np.ndarray) -> dict[str, float]:
@@ -111,7 +117,7 @@ def learn_sizes(
             return _marginal(sized(about, logarithms))
 
         try:
-            best = _minimum(objective, x, floor, cautious + math.log(CEILING), scan=not attempt)
+            best = _minimum(objective, x, floor, ceiling, scan=not attempt)
             best, doubts = _judged(objective, best, keys, floor, cautious)
             if np.abs(best - x).max() > 0:
                 solution = with_drift_integrated(solve(sized(solution.iterate, best), effort), effort)
@@ -141,7 +147,8 @@ def _marginal(iterate: Iterate) -> float:
         quadratic.hessian[free][:, free] * (1 + 1e-11 * np.eye(free.sum())) + VAGUE * np.eye(free.sum())
     )
     total = quadratic.least - np.square(np.linalg.solve(root, quadratic.gradient[free])).sum() / 2
-    total += np.log(root.diagonal()).sum() + sum(part.log_det for part in quadratic.parts) / 2
+    integrated = iterate.trajectories[0].nlp.process.formulation.estimator.sizes == "marginal"
+    total += integrated * np.log(root.diagonal()).sum() + sum(part.log_det for part in quadratic.parts) / 2
     for trajectory in iterate.trajectories:
         nlp, samples = trajectory.nlp, trajectory.nlp.horizon.samples
         counts = ~samples.among(nlp.weighting.aside) / samples.widening**2 * (INLIERS if nlp.robust else 1.0)

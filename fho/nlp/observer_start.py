@@ -87,7 +87,7 @@ def _fit_kinetics(observer: Asymptotic, history: list[Observed], evidence: Evide
     guess = process.nominal(names)
     dilution = model(guess)[1]
     entering = reacted[:-1].copy()
-    if not smooth.all():  # a bolus dilutes what has reacted like everything else
+    if not smooth.all() and process.boluses:  # a bolus dilutes what has reacted like everything else
         volume = states[:, process.states.index("V")]
         added = evidence.schedule.volumes_at(t[:-1]) @ [name.startswith("bolus") for name in process.events]
         entering *= (1 - added / volume[1:])[:, None]

@@ -27,7 +27,7 @@ FEATURES: dict[str, tuple[Callable[[Formulation], list[str]], str]] = {
         lambda f: [f"measurements.{name}.noise" for name, m in f.measurements.items() if m.lognormal],
         "ignores {}, and takes the sd as a share of each reading",
     ),
-    "auto": (automatic, 'ignores "auto" in {}, and takes 0: any error bars are too narrow'),
+    "auto": (automatic, 'ignores "auto" in {}, and takes 0 or the guess: any error bars may be too narrow'),
     "correlations": (lambda f: ["[correlations]"] * bool(correlated_pairs(f)), "ignores {}"),
 }
 

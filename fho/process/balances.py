@@ -16,7 +16,7 @@ from fho.process.formulation import Formulation
 from fho.process.names import derived, needs, rate_of, sensor_states
 from fho.process.quantities import Quantity
 from fho.process.schedule import make_schedule
-from fho.process.steady import steady_state
+from fho.process.steady import shifted, steady_state, unrest
 from fho.process.symbolic import column
 
 UNKNOWN_START = 1000.0  # the prior of a lagging sensor's start, in sds of its noise: its first reading decides
@@ -47,6 +47,7 @@ class Process(Dynamics):
         self.signals = (*f.inputs, *(f"{name} is on" for name in self.flows))
         self.events = (*(["withdrawn"] if f.reactor.withdrawn else []), *(f"bolus of {name}" for name in self.boluses))
         self.events += ("overflow",) * isinstance(f.reactor.overflow, str)
+        self.events += tuple(f"event {name}" for name in f.events)
         self._stated = stated = f.quantities | {name: self._sensor_state(name) for name in self.sensor_states}
         self.drifting = tuple(i for i, name in enumerate(self.states) if stated[name].drift)
         self.drift = np.array([stated[self.states[i]].drift for i in self.drifting])
@@ -61,6 +62,7 @@ class Process(Dynamics):
                 [(feed.flow, feed.composition) for feed in f.feeds.values()],
                 {name: (m.expression, m.noise, m.lag, m.bias and m.bias.time) for name, m in f.measurements.items()},
                 [self.steady, self.formulas, self.path_bounds, f.constraints, list(f.correlations)],
+                [f.steady, [event.set for event in f.events.values()]],
             ]
         )
 
@@ -94,8 +96,8 @@ class Process(Dynamics):
     def start(self, state: np.ndarray, constants: np.ndarray, signals: np.ndarray) -> np.ndarray:
         """The state at t = 0 with its formulas and steady species worked out, and each sensor caught up."""
         with np.errstate(all="ignore"):
+            state = steady_state(self, state, constants, signals)
             state = np.array(self.started(Point(NUMPY, 0.0, list(state), list(constants), list(signals))), dtype=float)
-            state = steady_state(self, state, constants, signals) if self.steady else state
             at = self.balances(Point(NUMPY, 0.0, list(state), list(constants), list(signals)))
             for name, (measurement, key) in self.sensor_states.items():
                 if key == "lag":
@@ -103,6 +105,10 @@ class Process(Dynamics):
         return state
 
     def started(self, point: Point) -> list[Any]:
+        """The state at t = 0, from a point whose steady species are at rest."""
+        return shifted(self, point._replace(state=self.with_formulas(point)))
+
+    def with_formulas(self, point: Point) -> list[Any]:
         """The point's state, with each initial value that is a formula in its place."""
         if not self.formulas:
             return list(point.state)
@@ -110,9 +116,8 @@ class Process(Dynamics):
         return [at.value(self.formulas[name]) if name in self.formulas else at.values[name] for name in self.states]
 
     def unrest(self, point: Point) -> list[Any]:
-        """The derivatives of the species that start steady."""
-        at = self.balances(point)
-        return [at.production(name) + at.transport(name, at.values[name]) for name in self.steady]
+        """For each species that starts steady, what is 0 at rest. The point is the one before `started`."""
+        return unrest(self, point) if self.steady else []
 
     def switches(self, point: Point) -> list[Any]:
         """Each step, tanh and logistic of the balances that an unknown can move, as a value from −1 to 1."""
@@ -283,9 +288,19 @@ class Balances:
         return [self.production(name) + self.transport(name, self.values[name]) for name in self.process.states]
 
     def after(self, name: str, value: Any, volumes: Sequence[Any]) -> Any:
-        """A state after the withdrawal, then the boluses and then the overflow of one event."""
+        """A state after all that is done at one time. An entry of `[events]` adds the change that it makes alone."""
+        events = self.formulation.events.values()
+        moved = len(volumes) - len(events)
+        value = self._mixed(name, value, volumes[:moved])
+        for event, happens in zip(events, volumes[moved:], strict=True):
+            if name in event.set:
+                value = value + happens * (self.value(event.set[name]) - self.values[name])
+        return value
+
+    def _mixed(self, name: str, value: Any, volumes: Sequence[Any]) -> Any:
+        """A state after the withdrawal, then the boluses and then the overflow."""
         f = self.formulation
-        if name in f.parameters or name in self.process.sensor_states or not self.process.events:
+        if name in f.parameters or name in self.process.sensor_states or not len(volumes):
             return value
         withdrawn, *added = volumes if f.reactor.withdrawn else [0.0, *volumes]
         spilt = added.pop() if isinstance(f.reactor.overflow, str) else sum(added) if f.reactor.overflow else 0.0

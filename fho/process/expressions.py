@@ -16,16 +16,17 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 50
 SMOOTHING = 1e-3  # the width of the corner of min, max, abs and step, relative to the terms that meet there
 
-ARGUMENTS = {"exp": 1, "log": 1, "sqrt": 1, "tanh": 1, "abs": 1, "step": 1, "min": 2, "max": 2}
+SMOOTH = ("exp", "log", "sqrt", "tanh", "sin", "cos")  # the functions that NumPy, CasADi and Pyomo all have
+ARGUMENTS = dict.fromkeys((*SMOOTH, "abs", "step"), 1) | {"min": 2, "max": 2}
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|{NAME.pattern}|\*\*|\S")
 _BINARY = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "**": operator.pow}
 
 # A number, a name, ("sum" or "product", (sign, operand), ...), ("**", base, exponent) or (function, argument, ...).
 Node = float | str | tuple[Any, ...]
-Algebra = Mapping[str, Callable[[Any], Any]]  # exp, log, sqrt, tanh and abs for one kind of value
+Algebra = Mapping[str, Callable[[Any], Any]]  # the SMOOTH functions and abs for one kind of value
 
-NUMPY: Algebra = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt, "tanh": np.tanh, "abs": np.abs}
+NUMPY: Algebra = {name: getattr(np, name) for name in (*SMOOTH, "abs")}
 
 
 @dataclass(frozen=True)
@@ -231,6 +232,9 @@ class _Evaluator:
 
     def radicand(self, node: Node) -> Any:
         """An exhausted species may round to just below zero, where its root and that root's slope must exist."""
+        if isinstance(node, tuple) and node[0] == "product" and not _exponential(node):
+            factors = ((s, self.radicand(x) if s == "*" else self.reader(s, x).value(x)) for s, x in node[1:])
+            return reduce(lambda total, factor: self.binary(factor[0], total, factor[1]), factors, 1.0)
         value = self.value(node)
         if isinstance(node, str) and node in self.amounts:
             return (value + self.function("abs", value)) / 2 + 1e-40

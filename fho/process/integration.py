@@ -109,7 +109,7 @@ class Integrator:
         self, t: float, state: np.ndarray, constants: np.ndarray, signals: np.ndarray, volumes: np.ndarray
     ) -> np.ndarray:
         after = self.jump(1, t, state, constants, signals, volumes)[0][0]
-        if after[self._volume] <= 0:
+        if self._volume is not None and after[self._volume] <= 0:
             raise InputError(
                 f"reactor.withdrawn or overflow: the withdrawal at t = {t:g} empties the reactor, which holds "
                 f"{state[self._volume]:g}. Give every volume in the unit of reactor.volume."

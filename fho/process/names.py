@@ -5,6 +5,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from fho.errors import InputError, suggest
 from fho.process.correlations import correlation_matrix
+from fho.process.events import check_events
 from fho.process.expressions import NAME, Expression
 from fho.process.tables import Tables
 
@@ -17,6 +18,8 @@ LIMITS = {
     "inputs": 100,
     "measurements": 200,
     "constraints": 200,
+    "events": 100,
+    "noise": 200,
 }
 
 
@@ -60,6 +63,8 @@ def check_names(tables: Tables) -> None:
         raise InputError(f'simulation.events: "{name}" is no withdrawal or bolus column. {suggest(name, events)}')
     _check_columns(tables)
     _check_starts(tables, derived(tables))
+    _check_steady(tables, derived(tables))
+    check_events(tables.events)
     correlation_matrix(tables, list(declared))
 
 
@@ -97,6 +102,23 @@ def _check_starts(tables: Tables, order: Mapping[str, frozenset[str]]) -> None:
             )
 
 
+def _check_steady(tables: Tables, order: Mapping[str, frozenset[str]]) -> None:
+    steady, settling = tables.steady, [name for name, species in tables.species.items() if species.steady]
+    for key, table in (("from", steady.origin), ("then", steady.then)):
+        for name in sorted(table.keys() - settling):
+            raise InputError(f'steady.{key}: "{name}" is no species whose value is "steady". {suggest(name, settling)}')
+    conditions = [*tables.parameters, *tables.inputs, *tables.definitions]
+    for name in sorted(steady.under.keys() - conditions):
+        raise InputError(f'steady.under: "{name}" is no parameter, input or definition. {suggest(name, conditions)}')
+    if steady.under and not settling:
+        raise InputError('steady.under: no species has the value "steady", so nothing settles. Give them that value.')
+    moving = {*tables.species, *tables.inputs, *(name for name, q in tables.parameters.items() if q.drift)}
+    moving |= {"V"} if tables.reactor.volume else set()
+    for name, origin in steady.origin.items():
+        for other in sorted(needs(order, origin.names) & moving):
+            raise InputError(f"steady.from.{name}: it reads {other}, which is no constant. Write it in parameters.")
+
+
 def _declared(tables: Tables) -> dict[str, str]:
     declared = {"t": "time"} | ({"V": "the volume"} if tables.reactor.volume else {})
     groups: dict[str, Iterable[str]] = {
@@ -123,6 +145,10 @@ def _by_species(tables: Tables) -> Iterator[tuple[str, Mapping[str, Expression],
         yield f"feeds.{name}.composition", feed.composition, False
     yield "reactor.inlet", tables.reactor.inlet, False
     yield "exchange", tables.exchange, False
+    for name, event in tables.events.items():
+        yield f"events.{name}.set", event.set, False
+    yield "steady.from", tables.steady.origin, False
+    yield "steady.then", tables.steady.then, False
 
 
 def _expressions(tables: Tables) -> Iterator[tuple[str, Expression]]:
@@ -133,6 +159,7 @@ def _expressions(tables: Tables) -> Iterator[tuple[str, Expression]]:
     found |= {f"feeds.{name}.flow": feed.flow for name, feed in tables.feeds.items()}
     found |= {f"measurements.{name}.expression": m.expression for name, m in tables.measurements.items()}
     found |= {f"species.{name}": species.formula for name, species in tables.species.items()}
+    found |= {f"steady.under.{name}": expression for name, expression in tables.steady.under.items()}
     found |= {f"{place}.{name}": table[name] for place, table, _ in _by_species(tables) for name in table}
     yield from ((place, expression) for place, expression in found.items() if expression is not None)
     yield from ((f"constraints.{name}", side) for name, sides in tables.constraints.items() for side in sides)

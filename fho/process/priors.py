@@ -10,6 +10,7 @@ from fho.errors import SolveError
 from fho.process.balances import Process
 from fho.process.correlations import correlation_matrix
 from fho.process.schedule import Schedule
+from fho.process.steady import steady_state
 from fho.process.symbolic import Batch, column
 from fho.process.uncertainty import Belief
 
@@ -29,10 +30,10 @@ def guessed_start(process: Process, schedule: Schedule) -> tuple[np.ndarray, np.
         return state, constants, np.eye(len(state) + len(constants))
     signals = schedule.signals_at(np.zeros(1))[0][0]
     state = np.where(np.isfinite(worked_out := process.start(state, constants, signals)), worked_out, state)
-    slopes, unrest = (part[0] for part in _slopes(process)(1, 0.0, state, constants, signals))
+    at_rest = steady_state(process, state, constants, signals)
+    slopes, unrest = (part[0] for part in _slopes(process)(1, 0.0, at_rest, constants, signals))
     if steady := [process.states.index(name) for name in process.steady]:
-        slopes[steady] = 0.0
-        slopes[steady] = -np.linalg.solve(unrest[:, steady], unrest @ slopes)
+        slopes = slopes - slopes[:, steady] @ np.linalg.solve(unrest[:, steady], unrest)
     return state, constants, slopes
 
 

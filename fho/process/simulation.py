@@ -75,7 +75,7 @@ def run_experiment(
         t = sampled[name]
         clean = np.broadcast_to(readings, times.shape)[times.searchsorted(t)]
         noise = _unit_noise(t, measurement.correlation_time, random)
-        noise *= np.hypot(measurement.sd, measurement.relative_sd * clean)
+        noise *= (np.add if measurement.sds_add else np.hypot)(measurement.sd, measurement.relative_sd * np.abs(clean))
         samples[name] = t, clean * np.exp(noise) if measurement.lognormal else clean + noise
     return Experiment(truth, samples)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from fho.process.formulation import Formulation
 from fho.process.names import sensor_states
+from fho.process.noise import open_sizes, sized
 
 
 def quantity_key(formulation: Formulation, name: str) -> str:
@@ -23,8 +24,9 @@ def _sizes(f: Formulation) -> Iterator[tuple[str, float]]:
 
 
 def automatic(formulation: Formulation) -> list[str]:
-    """The keys of those that are `"auto"`."""
-    return [key for key, size in _sizes(formulation) if math.isnan(size)]
+    """The keys of those that are `"auto"`, or a guess in `[noise]`."""
+    named = [f"noise.{name}.value" for name in open_sizes(formulation.measurements, formulation.noise)]
+    return [key for key, size in _sizes(formulation) if math.isnan(size)] + named
 
 
 def split_key(key: str) -> tuple[str, str, str]:
@@ -44,6 +46,8 @@ def with_sizes(formulation: Formulation, sizes: Mapping[str, Any]) -> Formulatio
             tables[table] = reactor.model_copy(update={name: getattr(reactor, name).model_copy(update={field: size})})
         elif name in (entries := tables.setdefault(table, dict(getattr(formulation, table)))):
             entries[name] = entries[name].model_copy(update={field: size})
+    if "noise" in tables:
+        tables["measurements"] = sized(tables.get("measurements", formulation.measurements), tables["noise"])
     return formulation.model_copy(update=tables) if tables else formulation
 
 

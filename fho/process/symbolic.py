@@ -7,9 +7,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from fho.process.expressions import Algebra
+from fho.process.expressions import SMOOTH, Algebra
 
-CASADI: Algebra = {"exp": ca.exp, "log": ca.log, "sqrt": ca.sqrt, "tanh": ca.tanh, "abs": ca.fabs}
+CASADI: Algebra = {name: getattr(ca, name) for name in SMOOTH} | {"abs": ca.fabs}
 
 # Compiled functions are cached and own their buffers, and IPOPT's linear solver is not re-entrant.
 ENGINE_LOCK = threading.RLock()

@@ -6,10 +6,13 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from fho.errors import InputError
+from fho.process.events import Event
 from fho.process.expressions import parse
+from fho.process.noise import Noise, NoiseSize, sized
 from fho.process.quantities import Parameter, Species
-from fho.process.schema import Formula, Inequality, NonNegative, Number, Positive, Size, Table
+from fho.process.schema import Formula, Inequality, NonNegative, Number, Positive, Table
 from fho.process.sources import Data, Feed, Input, Reactor, Source
+from fho.process.steady import Steady
 
 
 class Reaction(Table):
@@ -26,8 +29,9 @@ class Bias(Table):
 
 class Measurement(Source):
     expression: Formula
-    sd: Size = 0.0
-    relative_sd: Size = 0.0
+    sd: NoiseSize = 0.0
+    relative_sd: NoiseSize = 0.0
+    sds_add: bool = False  # as on a data sheet: the sd is sd + relative_sd · y, not the root of their squares
     noise: Literal["normal", "lognormal"] = "normal"
     correlation_time: NonNegative = 0.0
     lag: NonNegative = 0.0
@@ -49,6 +53,7 @@ class Estimation(Table):
     method: str = "full-horizon"
     confidence: Annotated[Number, Field(gt=0, lt=1)] = 0.95
     loss: Literal["squared", "huber"] = "squared"
+    sizes: Literal["marginal", "joint"] = "marginal"  # the likelihood that estimated sizes of errors maximise
     solver: Literal["ipopt", "newton"] = "ipopt"
     ipopt: dict[str, bool | int | float | str] = {}
     time_limit: Positive = 300.0  # seconds for each run of a solve: over ten times what 100 species need
@@ -78,6 +83,9 @@ class Tables(Table):
     feeds: dict[str, Feed] = {}
     exchange: dict[str, Formula] = {}
     inputs: dict[str, Input] = {}
+    events: dict[str, Event] = {}
+    steady: Steady = Field(default_factory=lambda: Steady())
+    noise: dict[str, Noise] = {}
     measurements: dict[str, Measurement] = {}
     data: Data = Field(default_factory=lambda: Data())
     estimator: Estimation = Field(default_factory=lambda: Estimation())
@@ -96,3 +104,8 @@ class Tables(Table):
             for name, table in measurements.items()
         }
         return content | {"measurements": named}
+
+    @model_validator(mode="after")
+    def _sizes_follow_the_noise(self) -> Self:
+        self.measurements.update(sized(self.measurements, self.noise))
+        return self

@@ -111,7 +111,8 @@ def noise_at(formulation: Formulation, samples: Samples, fitted: np.ndarray) -> 
     """The sd of each reading on that scale, where the true values are the `fitted` ones."""
     sd, relative_sd = _stated(formulation, samples.channel)[:2]
     level = np.fmax(np.abs(fitted), LOWEST_LEVEL * np.abs(samples.values))
-    return np.sqrt(sd**2 + (relative_sd * level) ** 2 + samples.spread**2)
+    added = np.array([m.sds_add for m in formulation.measurements.values()], dtype=bool)[samples.channel]
+    return np.hypot(np.where(added, sd + relative_sd * level, np.hypot(sd, relative_sd * level)), samples.spread)
 
 
 def _stated(formulation: Formulation, channel: np.ndarray) -> np.ndarray:

@@ -34,7 +34,8 @@ def calibrated(formulation: Formulation, summary: Mapping[str, Any], correlation
         digits = 6 + (max(int(np.log10(abs(entry["guess"]) / sd)), 0) if sd and entry["guess"] else 0)
         entry["guess"] = min(max(float(f"{entry['guess']:.{digits}g}"), quantity.min), quantity.max)
         entry |= {"sd": float(f"{sd:.6g}")} if sd else {}
-    sizes = {key: float(f"{size:.4g}") for key, size in summary["errors"].items() if key in automatic(formulation)}
+    stated_sizes = [*automatic(formulation), *(f"noise.{name}.value" for name in formulation.noise)]
+    sizes = {key: float(f"{size:.4g}") for key, size in summary["errors"].items() if key in stated_sizes}
     content = formulation.overlaid({"parameters": learnt}, as_overlay(sizes)).content
     stated = content.pop("correlations", {})
     kept = {name for name, quantity in formulation.quantities.items() if quantity.estimated} - learnt.keys()

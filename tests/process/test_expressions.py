@@ -65,7 +65,7 @@ def test_words_of_python_are_ordinary_names():
     ("text", "message"),
     [
         ("__import__('os')", "not allowed"),
-        ("sin(S)", 'function "sin" is not allowed'),
+        ("erf(S)", 'function "erf" is not allowed'),
         ("S.real", "not allowed"),
         ("S[0]", "not allowed"),
         ("S^2", r"Write a power as \*\*"),
