@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from importlib.metadata import version
 
 import pandas as pd
 import pytest
@@ -149,3 +150,17 @@ def test_a_misspelt_setting_is_warned_of_once(fho, command):
         )
         == 1
     )
+
+
+def test_the_version(fho):
+    assert fho("--version")[:2] == (0, f"fho {version('fho')}\n")
+
+
+@pytest.mark.parametrize(("command", "states"), [("estimate", "out/states.csv"), ("calibrate", "out/run/states.csv")])
+def test_clock_is_the_last_column_where_there_is_one(fho, command, states):
+    arguments = command, "monod.toml", "run.csv", "--clock", "--no-report"
+    status, _, error = fho(*arguments)
+    assert status == 0 and "--clock added nothing" in error and "clock" not in pd.read_csv(states)
+    assert fho(*arguments, "--set", "data.start=2024-05-06T23:00:00")[0] == 0
+    assert pd.read_csv(states).iloc[:2, -1].tolist() == ["2024-05-06T23:00:00", "2024-05-07T00:00:00"]
+    assert fho(*arguments, "--set", "definitions.clock=t")[0] == 2

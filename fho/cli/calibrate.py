@@ -1,3 +1,4 @@
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Exit, Option
@@ -12,6 +13,7 @@ def calibrate(
     only: options.RunNames = None,
     hold_out: options.HoldOut = None,
     profile: Annotated[bool, Option("--profile", help="Add profile-likelihood intervals.")] = False,
+    clock: options.Clock = False,
     no_report: options.NoReport = False,
     settings: options.Settings = None,
     out: options.Out = options.OUT,
@@ -22,13 +24,19 @@ def calibrate(
     from fho.workflows.calibrate import calibrate as run
     from fho.workflows.loading import find_runs
     from fho.workflows.output import check_results_folder
+    from fho.workflows.result import check_clock_is_free
     from fho.workflows.run_table import check_table
 
     loaded = options.load(formulation, settings, quiet=True)
     check_results_folder(out)
+    if clock:
+        check_clock_is_free(loaded)
     check_table(out)
     with progress_bar("Calibrating") as progress:
         calibration = run(loaded, find_runs(loaded, runs, only), hold_out, profile, jobs, scheduler, progress)
+    if clock:
+        calibration = replace(calibration, runs={name: x.with_clock() for name, x in calibration.runs.items()})
+        options.warn_without_clock(calibration.runs.values())
     calibration.save(out, report=not no_report)
     summary = calibration.summary
     outcome = f"converged, cost {summary['cost']:.4g}" if summary["converged"] else "FAILED"

@@ -21,6 +21,7 @@ def estimate(
     online: Annotated[bool, Option("--online", help="Let each row use only the data up to its time.")] = False,
     hold_out: options.HoldOut = None,
     every: Annotated[float | None, Option(metavar="DT", help="Add rows on a grid with this step.")] = None,
+    clock: options.Clock = False,
     no_report: options.NoReport = False,
     settings: options.Settings = None,
     out: options.Out = options.OUT,
@@ -31,15 +32,21 @@ def estimate(
     from fho.workflows.estimate import estimate_many
     from fho.workflows.loading import find_runs
     from fho.workflows.output import check_results_folder
+    from fho.workflows.result import check_clock_is_free
     from fho.workflows.run_table import check_table
 
     loaded = options.load(formulation, settings, quiet=True)
     check_results_folder(out)
+    if clock:
+        check_clock_is_free(loaded)
     with progress_bar("Estimating") as progress:
         found = find_runs(loaded, runs, only)
         if len(found) > 1:
             check_table(out)
         results = estimate_many(loaded, found, method, online, hold_out, every, jobs, scheduler, progress)
+    if clock:
+        results = results.with_clock()
+        options.warn_without_clock(results)
     results.save(out, report=not no_report)
     if len(found) > 1 and (results.from_one_file or len(found) > SHOWN_IN_FULL):
         _show_many(results)
@@ -80,9 +87,9 @@ def _show(result: "Result") -> None:
     summary = result.summary
     figures = "".join(f", {key} {summary[key]:.4g}" for key in ("cost", "delta") if summary[key] is not None)
     say(f"{result.run}: {summary['method']} {'converged' if summary['converged'] else 'FAILED'}{figures}")
-    keys = ("value", "sd", "lower", "upper", "unit")
+    keys: tuple[str, ...] = ("value", "sd", "lower", "upper", "unit")
     show_table(("", *keys), [(row["name"], *map(row.get, keys)) for row in unknowns(result)])
-    scores = summary["measurements"].items()
-    rows = [(name, score["samples"], score["rmse"], "held out" * score["held_out"]) for name, score in scores]
-    show_table(("measurement", "samples", "RMSE", ""), rows)
+    scores, keys = summary["measurements"].items(), ("samples", "rmse", "bias", "coverage")
+    rows = [(name, *map(score.get, keys), "held out" * score["held_out"]) for name, score in scores]
+    show_table(("measurement", "samples", "RMSE", "bias", "coverage", ""), rows)
     warn(summary["warnings"])

@@ -1,5 +1,6 @@
 """The arguments that commands share."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,6 +8,7 @@ from typer import Argument, Option
 
 if TYPE_CHECKING:
     from fho.process.formulation import Formulation
+    from fho.workflows.result import Result
 
 FormulationPath = Annotated[Path, Argument(metavar="FORMULATION", help="The TOML file of the process.")]
 RunPath = Annotated[Path, Argument(metavar="RUN", help="A table, or a folder of tables.")]
@@ -22,11 +24,21 @@ Settings = Annotated[
 ]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
 NoReport = Annotated[bool, Option("--no-report", help="Do not write report.html.")]
+Clock = Annotated[bool, Option("--clock", help="Add each row's date and time to states.csv.")]
 Seed = Annotated[int, Option(metavar="N", min=0, help="The seed of the simulated noise.")]
 Jobs = Annotated[int, Option(metavar="N", min=1, help="How many processes share the work.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Send the work to this Dask scheduler.")]
 
 OUT = Path("out")
+
+
+def warn_without_clock(results: Iterable["Result"]) -> None:
+    from fho.cli.terminal import warn
+    from fho.runs.timing import list_headers
+
+    if lacking := [result.run for result in results if result.start is None]:
+        cause = "--clock added nothing, as no date is known for t = 0. Set start under [data]."
+        warn([f"{list_headers(lacking, 4)}: {cause}"])
 
 
 def load(path: Path, settings: list[str] | None, quiet: bool = False) -> "Formulation":

@@ -9,11 +9,11 @@ import pandas as pd
 from fho.nlp.profile import Profile
 from fho.process.formulation import Formulation
 from fho.report import figures
-from fho.report.estimate import confidence_label, unknowns
+from fho.report.estimate import confidence_label, rests_on, scores, unknowns
 from fho.report.findings import Findings
 from fho.report.page import fill
 from fho.report.panels import correlations
-from fho.report.units import titled
+from fho.report.units import shown_name, titled
 
 
 def render(
@@ -22,7 +22,13 @@ def render(
     findings = Findings(formulation, "calibration", pd.DataFrame(), summary, pd.DataFrame(), correlation)
     limit = formulation.estimator.z**2 / 2
     panels = [
-        _profile(name, formulation.parameters[name].unit, profile, summary["parameters"][name], limit)
+        _profile(
+            shown_name(formulation, name),
+            formulation.parameters[name].unit,
+            profile,
+            summary["parameters"][name],
+            limit,
+        )
         for name, profile in profiles.items()
         if profile.rises
     ]
@@ -38,6 +44,8 @@ def render(
         correlations=correlations(findings),
         profiles={"id": "profiles", "title": "Profile likelihoods", "note": note, "panels": panels},
         own=own,
+        scores=scores(findings),
+        **rests_on(findings),
     )
 
 

@@ -9,7 +9,7 @@ from fho.report import figures, framing
 from fho.report.page import fill
 from fho.report.panels import OFF_AXIS, Panel, Section, sample_marks
 from fho.report.study import Study, Trajectories
-from fho.report.units import column_units, measurement_units, titled
+from fho.report.units import column_units, label_of, measurement_units, titled, with_name
 
 COLOURS = ("#1667b1", "#1b9e77", "#c4262e", "#8a55c0", "#b8900a", "#3fb2e0", "#e377c2")
 DASHES = ("solid", "dot", "dash")
@@ -69,13 +69,26 @@ def failure_lines(study: Study) -> list[str]:
 def _overlays(study: Study, variables: list[str], units: dict[str, str], looks: dict[str, Look]) -> Section:
     runs = [run for run in study.scores["run"].unique() if run in study.trajectories]
     panels = [
-        _overlay(study, study.trajectories[run][name], name if study.simulated else f"{name} in {run}", label, looks)
-        for name, label in ((name, titled(name, units.get(name, ""))) for name in variables)
+        _overlay(
+            study,
+            study.trajectories[run][name],
+            with_name(label, name) + f" in {run}" * (not study.simulated),
+            titled(label or name, units.get(name, "")),
+            looks,
+        )
+        for name, label in ((name, _label(study, name)) for name in variables)
         for run in runs
     ]
     partial = len(runs) < study.ranking["runs"].max()
     note = f"Drawn for {', '.join(runs)} only. The scores cover every run." if partial else ""
     return Section(id="trajectories", title="Trajectories", note=note, panels=panels)
+
+
+def _label(study: Study, name: str) -> str:
+    f = study.formulation
+    if study.simulated:
+        return label_of(f, name)
+    return f.measurements[name].label or label_of(f, f.measurements[name].expression.text.strip())
 
 
 def _overlay(study: Study, drawn: Trajectories, title: str, quantity: str, looks: dict[str, Look]) -> Panel:
@@ -96,7 +109,9 @@ def _overlay(study: Study, drawn: Trajectories, title: str, quantity: str, looks
 
 def _spreads(study: Study, variables: list[str], units: dict[str, str], looks: dict[str, Look]) -> Section:
     scores = dict(list(study.scores.groupby("variable")))
-    panels = [_spread(scores[name], name, units.get(name, ""), looks) for name in variables]
+    panels = [
+        _spread(scores[name], with_name(_label(study, name), name), units.get(name, ""), looks) for name in variables
+    ]
     note = "The RMSE in each run."
     if study.ranking["runs"].max() > DOTS:
         note += " A box holds the middle half of the runs and marks the median; its whiskers reach the extremes."

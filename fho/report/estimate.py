@@ -3,11 +3,12 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from fho.report import figures
+from fho.report import assumptions, figures
+from fho.report.clock import clock_at, spelt
 from fho.report.findings import Findings
-from fho.report.page import fill
+from fho.report.page import environment, fill
 from fho.report.panels import Panels, correlations, legend, sections
-from fho.report.units import measurement_units, unknown_label
+from fho.report.units import label_of, measurement_units, unknown_label, with_name
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -29,16 +30,43 @@ def render(findings: Findings, among: tuple[str, str] | None = None) -> str:
         legend=legend(found),
         unknowns=unknowns(findings),
         correlations=correlations(findings),
-        measured_in=measurement_units(f),
+        scores=scores(findings),
+        clock=findings.start and spelt(clock_at(findings.start, 0.0, f)),
+        **rests_on(findings),
     )
 
 
+def rests_on(findings: Findings) -> dict[str, Any]:
+    """What the macros `assumed` and `made_from` of parts.html show."""
+    f, made_from = findings.formulation, findings.summary.get("made_from")
+    return {
+        "assumed": {"fixed": assumptions.fixed(f), "feeds": assumptions.feeds(f)},
+        "made_from": made_from and made_from | {"toml": assumptions.as_toml(made_from["formulation"])},
+    }
+
+
+def in_notebook(findings: Findings) -> str:
+    """The verdict, the warnings and the tables, as a piece of HTML with no script."""
+    content = {"unknowns": unknowns(findings), "scores": scores(findings), "confidence": confidence_label(findings)}
+    return environment().get_template("notebook.html").render(findings=findings, summary=findings.summary, **content)
+
+
+def scores(findings: Findings) -> list[dict[str, Any]]:
+    """A row for each measurement: its summary entry, with `name`, `title` and `unit`."""
+    f, units = findings.formulation, measurement_units(findings.formulation)
+    return [
+        {"name": name, "title": with_name(f.measurements[name].label, name), "unit": units[name]} | entry
+        for name, entry in findings.summary["measurements"].items()
+    ]
+
+
 def unknowns(findings: Findings) -> list[dict[str, Any]]:
-    """A row for each estimated initial value and parameter: its summary entry, with `name`, `unit` and `guess`."""
+    """A row for each estimated initial value and parameter: its summary entry, with its names, unit and guess."""
     quantities, summary = findings.formulation.quantities, findings.summary
     return [
         {
             "name": unknown_label(findings.formulation, name),
+            "label": label_of(findings.formulation, name),
             "unit": quantities[name].unit,
             "guess": quantities[name].guess,
             "digits": _digits(entry),

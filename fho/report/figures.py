@@ -46,6 +46,12 @@ def markers(t: np.ndarray, y: np.ndarray, name: str, **style: Any) -> Trace:
     return _scatter(t, y, name) | {"mode": "markers", "marker": style}
 
 
+def stems(t: np.ndarray, y: np.ndarray, name: str) -> Trace:
+    """Dots, each on a line from zero."""
+    down = {"symmetric": False, "array": [0] * len(y), "arrayminus": numbers(y), "width": 0, "thickness": 1}
+    return markers(t, y, name, color=INK, size=5) | {"error_y": {"type": "data", "color": GREY, **down}}
+
+
 def band(t: np.ndarray, lower: np.ndarray, upper: np.ndarray, name: str, colour: str = BAND) -> Trace:
     """One closed outline for each stretch that has both edges."""
     parts = stretches(np.isfinite(lower) & np.isfinite(upper))

@@ -10,7 +10,7 @@ import pandas as pd
 from fho.report import figures, framing
 from fho.report.findings import Findings
 from fho.report.page import fill
-from fho.report.units import column_units, measurement_units, titled, unknown_label
+from fho.report.units import column_units, labelled, measurement_units, titled, unknown_label, with_name
 
 Outcome = Findings | str  # or the reason why a run has none
 
@@ -34,7 +34,9 @@ def figures_of(outcome: Outcome) -> dict[str, Estimate]:
         return {}
     f, states, units = outcome.formulation, outcome.states, column_units(outcome.formulation)
     found = {
-        name: Estimate(entry["value"], entry["sd"], titled(unknown_label(f, name), f.quantities[name].unit))
+        name: Estimate(
+            entry["value"], entry["sd"], titled(labelled(f, name, unknown_label(f, name)), f.quantities[name].unit)
+        )
         for name, entry in (outcome.summary["initial"] | outcome.summary["parameters"]).items()
     }
     states = states[states["converged"].astype(bool)] if outcome.summary["online"] and "converged" in states else states
@@ -42,7 +44,7 @@ def figures_of(outcome: Outcome) -> dict[str, Estimate]:
         column = f"{reaction}_specific"
         if column in states and len(rows := states[np.isfinite(states[column])]):
             row = rows.loc[rows[column].idxmax()]
-            title = titled(f"{reaction}, greatest specific rate", units[column])
+            title = titled(f"{labelled(f, reaction)}, greatest specific rate", units[column])
             found[f"{column}_max"] = Estimate(row[column], row.get(f"{column}_sd"), title, row["t"])
     return found
 
@@ -111,9 +113,11 @@ def _views(findings: Findings) -> dict[tuple[str, bool], str]:
     for name, measurement in f.measurements.items():
         read = measurement.expression.text.strip()
         key = (read, False) if read in f.species else (name, True)
-        views[key] = titled(key[0], measured_in[name])
-    specific = {f"{name}_specific": f"{name}, specific rate" for name in f.reactions}
-    for name, title in (specific | {x: x for x in (*f.species, "V", *f.parameters, *f.definitions)}).items():
+        views[key] = titled(with_name(measurement.label, name) if key[1] else labelled(f, read), measured_in[name])
+    specific = {f"{name}_specific": f"{labelled(f, name)}, specific rate" for name in f.reactions}
+    for name, title in (
+        specific | {x: labelled(f, x) for x in (*f.species, "V", *f.parameters, *f.definitions)}
+    ).items():
         if name in findings.states:
             views.setdefault((name, False), titled(title, units.get(name, "")))
     return views
@@ -126,7 +130,7 @@ def _curve(findings: Findings, name: str, measured: bool) -> dict[str, Any]:
     samples = samples[samples["measurement"].isin(direct)]
     table = findings.states if findings.curves is None else findings.curves
     if measured:
-        table = pd.DataFrame({"t": samples["t"], name: samples["fitted"]})
+        table = pd.DataFrame({"t": samples["t"], name: samples["fitted"], f"{name}_sd": samples["fitted_sd"]})
     table = table.reindex(columns=["t", name, f"{name}_sd"])
     t, y, sd = table.to_numpy(float).T
     rows = framing.outline(t, [y], _POINTS)

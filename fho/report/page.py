@@ -24,6 +24,10 @@ def number(value: float | None, digits: int = 4) -> str:
     return "–" if value is None or not math.isfinite(value) else f"{value:.{digits}g}"
 
 
+def percent(share: float | None) -> str:
+    return "–" if share is None else f"{100 * share:.0f} %"
+
+
 @cache
 def environment() -> Environment:
     """Everything is escaped, and `tojson` writes strict JSON that cannot close its script element."""
@@ -35,7 +39,7 @@ def environment() -> Environment:
         lstrip_blocks=True,
     )
     templates.policies["json.dumps_kwargs"] = {"allow_nan": False, "separators": (",", ":")}
-    templates.filters["number"] = number
+    templates.filters |= {"number": number, "percent": percent}
     return templates
 
 

@@ -6,10 +6,13 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
+from fho.process.names import sensor_states
 from fho.report import figures, framing
+from fho.report.clock import clock_axis
 from fho.report.figures import BLUE, INK, ORANGE, RED, Figure, Trace
 from fho.report.findings import Findings
-from fho.report.units import column_units, measurement_units, titled, unknown_label
+from fho.report.operations import Operation, operations
+from fho.report.units import column_units, labelled, measurement_units, shown_name, titled, unknown_label, with_name
 
 MARKS: dict[str, dict[str, Any]] = {
     "sample": {"symbol": "circle", "color": INK, "size": 6},
@@ -46,6 +49,13 @@ def sections(findings: Findings) -> list[Section]:
         ("course", "Parameters over time" if not draw.online else "Convergence", "", draw.course()),
         ("rates", "Rates", "", draw.rates()),
         ("others", "Other quantities", "", draw.others()),
+        (
+            "operations",
+            "Feeds and inputs",
+            "As the estimator took them.",
+            list(map(draw.operation, operations(findings))),
+        ),
+        ("biases", "Errors of the sensors", "The slowly varying part, which was estimated.", draw.biases()),
         ("residuals", "Residuals", residuals, draw.residuals()),
     ]
     return [Section(id=key, title=title, note=note, panels=panels) for key, title, note, panels in found if panels]
@@ -62,16 +72,26 @@ class Panels:
         self._samples = dict(list(findings.samples.groupby("measurement", sort=False)))
         self._units, self._measured_in = column_units(f), measurement_units(f)
         self._limit = framing.budget(len(self._table.columns) // 2 + 2 * len(f.measurements))
-        self._z = f.estimator.z
+        self._z, self._start = f.estimator.z, findings.start
+        self._sensors = {name: own for name, own in sensor_states(f).items() if name in self._table}
         self._reads = {name: m.expression.text.strip() for name, m in f.measurements.items() if name in self._samples}
 
     def states(self) -> list[Panel]:
         return [self.column(name) for name in self._present(*self.formulation.species, "V")]
 
     def measurements(self) -> list[Panel]:
-        """Those that are not drawn with a state."""
-        states = self._present(*self.formulation.species, "V")
-        return [self.measurement(name) for name, read in self._reads.items() if read not in states]
+        """Those that are not drawn with a state, and those whose sensor lags behind it or has a bias."""
+        states, inexact = self._present(*self.formulation.species, "V"), {x for x, _ in self._sensors.values()}
+        return [self.measurement(name) for name, read in self._reads.items() if read not in states or name in inexact]
+
+    def biases(self) -> list[Panel]:
+        panels = []
+        for column, (name, key) in self._sensors.items():
+            if key == "bias":
+                measurement = self.formulation.measurements[name]
+                unit = "share of the reading" if measurement.lognormal else self._measured_in[name]
+                panels.append(self.column(column, with_name(measurement.label, name), titled("bias", unit)))
+        return panels
 
     def rates(self) -> list[Panel]:
         """A specific rate that is just a parameter is drawn once, as that parameter."""
@@ -79,7 +99,7 @@ class Panels:
         specific = {f"{name}_specific": name for name, reaction in reactions.items() if reaction.regressor.tree != 1}
         parameters = [self._column(name) for name in self._present(*self.formulation.parameters)]
         return [self.column(name, quantity="rate") for name in self._present(*reactions)] + [
-            self.column(name, f"{specific[name]}, specific", "specific rate")
+            self.column(name, f"{labelled(self.formulation, specific[name])}, specific", "specific rate")
             for name in self._present(*specific)
             if not any(np.allclose(self._column(name), y, rtol=1e-9, atol=0, equal_nan=True) for y in parameters)
         ]
@@ -97,7 +117,7 @@ class Panels:
     def others(self) -> list[Panel]:
         """The definitions, and whatever columns the method adds."""
         f, numeric = self.formulation, self._table.select_dtypes(["number", "bool"]).columns
-        drawn = {*_FLAGS, *f.quantities, *f.reactions, *(f"{name}_specific" for name in f.reactions)}
+        drawn = {*_FLAGS, *self._sensors, *f.quantities, *f.reactions, *(f"{name}_specific" for name in f.reactions)}
         drawn |= {f"{name}_sd" for name in numeric}
         return [self.column(name) for name in self._present(*numeric) if name not in drawn]
 
@@ -120,22 +140,39 @@ class Panels:
             notes.append("No estimate.")
         sampled = np.concatenate([[], *(samples["value"] for samples in own)])
         view = framing.view([y], sampled, (lower, upper))
-        return self._panel(
-            title or name, titled(quantity or name, self._units.get(name, "")), traces, notes, view, shapes
-        )
+        axis = titled(quantity or shown_name(self.formulation, name), self._units.get(name, ""))
+        return self._panel(title or labelled(self.formulation, name), axis, traces, notes, view, shapes)
 
     def measurement(self, name: str) -> Panel:
         """Samples beside what the estimate would have read."""
-        samples = self._samples[name]
-        t, fitted = samples["t"].to_numpy(float), samples["fitted"].to_numpy(float)
-        rows = framing.outline(t, [fitted], self._limit)
+        samples, measurement = self._samples[name], self.formulation.measurements[name]
+        t, fitted, sd = samples.reindex(columns=["t", "fitted", "fitted_sd"]).to_numpy(float).T
+        half = np.where(np.isfinite(sd), self._z * sd, np.nan)
+        lower, upper = fitted - half, fitted + half
+        rows = framing.outline(t, [fitted, lower, upper], self._limit)
         traces, notes = self._points(samples, "value")
+        if (upper > lower).any():
+            traces.insert(0, figures.band(t[rows], lower[rows], upper[rows], "band"))
+        if errors := [key for own, key in self._sensors.values() if own == name]:
+            notes.append(f"The line is what the sensor should show, with its {' and '.join(errors)}.")
         if np.isfinite(fitted).any():
             traces.append(figures.line(t[rows], fitted[rows], "estimate"))
         else:
             notes.append("This method does not predict it.")
-        view = framing.view([fitted], samples["value"].to_numpy(float))
-        return self._panel(name, titled(name, self._measured_in[name]), traces, notes, view)
+        view = framing.view([fitted], samples["value"].to_numpy(float), (lower, upper))
+        title = with_name(measurement.label, name) + ", as read" * bool(errors)
+        return self._panel(title, titled(measurement.label or name, self._measured_in[name]), traces, notes, view)
+
+    def operation(self, done: Operation) -> Panel:
+        if done.at_once:
+            rows = framing.selection(done.t, done.y, self._limit)
+            trace = figures.stems(done.t[rows], done.y[rows], "volume")
+        else:
+            rows = framing.outline(done.t, [done.y], self._limit)
+            trace = figures.line(done.t[rows], done.y[rows], "input", INK)
+        panel = self._panel(done.title, done.axis, [trace], [done.note] * bool(done.note), None)
+        panel["figure"]["layout"]["yaxis"] |= {"rangemode": "tozero"} if done.from_zero else {}
+        return panel
 
     def residual(self, name: str) -> Panel | None:
         samples = self._samples[name]
@@ -151,7 +188,9 @@ class Panels:
             {"type": "rect", "y0": -2, "y1": 2, "fillcolor": "rgba(22,103,177,0.08)", "line": {"width": 0}, **across},
             {"type": "line", "y0": 0, "y1": 0, "line": {"color": BLUE, "width": 1}, **across},
         ]
-        panel = self._panel(name, "residual (sd)", traces, notes, None, shapes)
+        panel = self._panel(
+            with_name(self.formulation.measurements[name].label, name), "residual (sd)", traces, notes, None, shapes
+        )
         low, high = min(-3.0, float(samples["residual"].min())), max(3.0, float(samples["residual"].max()))
         panel["figure"]["layout"]["yaxis"]["range"] = [low - 0.06 * (high - low), high + 0.06 * (high - low)]
         return panel
@@ -214,7 +253,13 @@ class Panels:
         )
         yaxis = figures.axis(quantity, **({"range": view} if view else {}))
         note = " ".join(notes + [OFF_AXIS] * bool(view))
-        return Panel(title=title, note=note, figure=figures.figure(traces, xaxis, yaxis, shapes=shapes or []))
+        figure = figures.figure(traces, xaxis, yaxis, shapes=shapes or [], **self._clock)
+        return Panel(title=title, note=note, figure=figure)
+
+    @cached_property
+    def _clock(self) -> dict[str, Any]:
+        timed = len(self._t) and self._t[-1] > 0
+        return clock_axis(self._start, float(self._t[-1]), self.formulation) if self._start and timed else {}
 
 
 def sample_marks(t: np.ndarray, y: np.ndarray, kind: str, limit: int) -> Trace:

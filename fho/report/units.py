@@ -1,4 +1,4 @@
-"""The unit of each result, as far as the formulation's labels tell it."""
+"""The unit and the label of each result, as far as the formulation tells them."""
 
 from fho.process.formulation import Formulation
 from fho.process.tables import Measurement, Reaction
@@ -27,7 +27,7 @@ def measurement_units(formulation: Formulation) -> dict[str, str]:
 
 
 def _stated(measurement: Measurement) -> str:
-    """Its own label, or the one in its column's name, as in `CO2 [Vol.%]`."""
+    """Its own unit, or the one in its column's name, as in `CO2 [Vol.%]`."""
     return measurement.unit or split_unit(measurement.column)[1]
 
 
@@ -44,6 +44,27 @@ def _rate_units(reaction: Reaction, units: dict[str, str], formulation: Formulat
     if per == amount:
         return f"{amount}/{time}", f"1/{time}"
     return f"{amount}/{time}", f"{amount}/{time} per {per}" if per else ""
+
+
+def label_of(formulation: Formulation, name: str) -> str:
+    """That of a quantity, an input or a reaction, or of a measurement that reads just this column. It may be empty."""
+    f = formulation
+    entry = f.quantities.get(name) or f.inputs.get(name) or f.reactions.get(name)
+    direct = (m.label for m in f.measurements.values() if m.expression.tree == name and m.label)
+    return (entry.label if entry else "") or next(direct, "")
+
+
+def shown_name(formulation: Formulation, name: str) -> str:
+    return label_of(formulation, name) or name
+
+
+def labelled(formulation: Formulation, name: str, written: str | None = None) -> str:
+    """The label, and with it the name that the formulation and states.csv know it by."""
+    return with_name(label_of(formulation, name), written or name)
+
+
+def with_name(label: str, name: str) -> str:
+    return f"{label} · {name}" if label and label != name else name
 
 
 def unknown_label(formulation: Formulation, name: str) -> str:

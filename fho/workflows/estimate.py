@@ -1,7 +1,7 @@
 """Estimation on a finished run."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
@@ -61,6 +61,11 @@ class Estimates(Sequence[Result]):
     @cached_property
     def _results(self) -> list[Result]:
         return [outcome for outcome in self.outcomes.values() if isinstance(outcome, Result)]
+
+    def with_clock(self) -> "Estimates":
+        return replace(
+            self, outcomes={k: x if isinstance(x, str) else x.with_clock() for k, x in self.outcomes.items()}
+        )
 
     def save(self, folder: str | PathLike[str], report: bool = True) -> Path:
         """One run goes in the folder itself. Several get a subfolder each, runs.csv and an overview."""

@@ -1,6 +1,6 @@
 """The one result type of every method."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -12,11 +12,13 @@ import pandas as pd
 from fho.errors import InputError, SolveError
 from fho.observers.estimator import Fit
 from fho.process.balances import Process
+from fho.process.formulation import Formulation
 from fho.process.schedule import Schedule
 from fho.process.simulation import grid
 from fho.process.sizes import without_errors
 from fho.process.symbolic import ENGINE_LOCK
 from fho.process.uncertainty import Belief, forecast
+from fho.report.clock import clock_column
 from fho.report.findings import Findings
 from fho.workflows.output import csv_text, json_text, write_files
 from fho.workflows.predicted import without_readings
@@ -36,6 +38,19 @@ class Result(Findings):
         outcome = "converged" if self.summary["converged"] else "NOT converged"
         counts = f"{len(self.states)} rows, {len(self.summary['warnings'])} warnings"
         return f"<Result of {self.summary['method']} on {self.run}: {outcome}, {counts}>"
+
+    def _repr_html_(self) -> str:
+        from fho.report.estimate import in_notebook
+
+        return in_notebook(self)
+
+    def with_clock(self) -> "Result":
+        """With each row's date and time as the last column of `states`. A run that has no clock stays as it is."""
+        if self.start is None:
+            return self
+        check_clock_is_free(self.formulation)
+        clock = clock_column(self.start, self.states["t"].tolist(), self.formulation)
+        return replace(self, states=self.states.assign(clock=clock))
 
     def plot(self) -> "Figure":
         """The states with their bands and samples, as a Plotly figure."""
@@ -70,6 +85,12 @@ class Result(Findings):
         except SolveError as error:
             raise InputError(f"no forecast reaches until = {until:g}: {error}. Choose an earlier time.") from None
         return without_readings(pd.DataFrame({"t": times, **columns}))
+
+
+def check_clock_is_free(formulation: Formulation) -> None:
+    f = formulation
+    if "clock" in (*f.quantities, *f.definitions, *f.reactions):
+        raise InputError('--clock adds the column "clock", and the formulation has that name already. Rename it there.')
 
 
 def correlation_table(fit: Fit) -> pd.DataFrame | None:

@@ -8,12 +8,10 @@ import pandas as pd
 
 from fho.observers import features
 from fho.observers.estimator import Fit
-from fho.process.balances import Process
-from fho.process.dynamics import Point
-from fho.process.expressions import NUMPY
 from fho.process.formulation import Formulation
-from fho.process.names import rate_of, sensor_states
+from fho.process.names import sensor_states
 from fho.process.sizes import with_sizes
+from fho.report.findings import balances_along
 from fho.runs.evidence import Evidence
 from fho.runs.robust import OUTLIER
 from fho.runs.run import Run
@@ -46,17 +44,9 @@ def fitted_samples(evidence: Evidence, states: pd.DataFrame, fit: Fit, held_out:
     # A sensor's states are known only where the method has estimated them.
     absent = (f"measurements.{x}.{key}" for name, (x, key) in sensor_states(f).items() if name not in states)
     f = with_sizes(f, {key: 0.0 if key.endswith("lag") else None for key in absent})
-    process, t = Process(f), states["t"].to_numpy()
-
-    def values(name: str) -> Any:
-        if name in states:
-            return states[name].to_numpy(dtype=float)
-        return np.float64(fit.unknowns[name][0] if name in fit.unknowns else process.quantities[name].nominal)
-
-    signals = list(evidence.schedule.signals_at(t)[0].T)
-    point = Point(NUMPY, t, [values(x) for x in process.states], [values(x) for x in process.constants], signals)
+    constants = {name: value for name, (value, _) in fit.unknowns.items()}
+    at, t = balances_along(f, states, constants, evidence.schedule), states["t"].to_numpy()
     with np.errstate(all="ignore"):
-        at = process.balances(point, {rate_of(name): values(name) for name in f.reactions if name in states})
         readings = [at.reading(x) if at.has(m.expression) else np.nan for x, m in f.measurements.items()]
     table = np.array([np.broadcast_to(reading, t.shape) for reading in readings]).reshape(-1, len(t))
     sds = np.array([reading_sd(f, name, states, at.values) for name in f.measurements]).reshape(-1, len(t))
