@@ -79,8 +79,9 @@ def test_no_bolus_shows_as_a_spike_in_a_rate(culture):
         near = states[(states["t"] - t).abs() < 0.25]
         assert near["glucose"].diff().max() > 5
         for name in RATES:
-            off_a_line = near[name] - np.polyval(np.polyfit(near["t"], near[name], 1), near["t"])
-            assert off_a_line.abs().max() < 0.25 * near[f"{name}_sd"].min()
+            # A rate may pass through a smooth peak near a bolus, as the death rate of run 21 does.
+            off_a_parabola = near[name] - np.polyval(np.polyfit(near["t"], near[name], 2), near["t"])
+            assert off_a_parabola.abs().max() < 0.125 * near[f"{name}_sd"].min()
 
 
 def test_a_copy_of_the_example_recovers_the_simulated_rates(tmp_path):
