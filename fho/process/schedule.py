@@ -97,6 +97,7 @@ def make_schedule(formulation: Formulation, columns: Mapping[str, Readings]) -> 
     signals += [_switch(feed) for feed in formulation.feeds.values() if feed.flow is not None]
     moved = [_volumes(key, name, *columns.get(name, NO_READINGS)) for key, name in event_columns(formulation).items()]
     moved = [(t, _scaled(formulation, key, x)) for key, (t, x) in zip(event_columns(formulation), moved, strict=True)]
+    moved += [event.marks for event in formulation.events.values()]
     times = np.unique(np.concatenate([[], *(t for t, _ in moved)]))
     volumes = np.zeros((len(times), len(moved)))
     for i, (t, amounts) in enumerate(moved):
