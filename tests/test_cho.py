@@ -24,7 +24,11 @@ def culture(request, shared):
     """The estimate from the unedited workbook, and the same rows as pandas reads them."""
     path = shared / "cho" / "Package_input_Example.xlsx"
     result = fho.estimate(fho.load_formulation(CHO, {"data": {"where": {"ID": request.param}}}), path, every=0.02)
-    sheet = pd.read_excel(path, "Measured Data", header=1).query("ID == @request.param").reset_index(drop=True)
+    sheet = (
+        pd.read_excel(path, "Measured Data", header=1, engine="openpyxl")
+        .query("ID == @request.param")
+        .reset_index(drop=True)
+    )
     rows = pd.DataFrame(
         {
             "t": (sheet.iloc[:, 0] - sheet.iloc[0, 0]).dt.total_seconds() / 86400,
