@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from fho.workflows.check import check
     from fho.workflows.compare import compare
     from fho.workflows.estimate import estimate
+    from fho.workflows.importing.importer import import_model
     from fho.workflows.loading import find_runs, load_formulation
     from fho.workflows.monitor.api import Monitor
     from fho.workflows.result import Result
@@ -33,6 +34,7 @@ __all__ = [
     "compare",
     "estimate",
     "find_runs",
+    "import_model",
     "load_formulation",
     "simulate",
 ]
@@ -42,6 +44,7 @@ _HOMES = {
     "Monitor": "workflows.monitor.api",
     "Result": "workflows.result",
     "find_runs": "workflows.loading",
+    "import_model": "workflows.importing.importer",
     "load_formulation": "workflows.loading",
 }
 

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from fho.cli import calibrate, check, compare, estimate, example, monitor, replay, simulate
+from fho.cli import calibrate, check, compare, estimate, example, import_, monitor, replay, simulate
 from fho.errors import InputError, SolveError
 from fho.version import version
 
@@ -30,6 +30,7 @@ for command in (
     example.example,
 ):
     app.command()(command)
+app.command("import")(import_.import_)
 
 
 def _show_version(asked: bool) -> None:
