@@ -1,6 +1,5 @@
 """One page for many runs: small plots on shared axes, laid out as the plate where the runs are wells."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,11 +10,11 @@ from fho.report import figures, framing
 from fho.report.findings import Findings
 from fho.report.page import fill
 from fho.report.units import column_units, labelled, measurement_units, titled, unknown_label, with_name
+from fho.runs.headers import WELL
 
 Outcome = Findings | str  # or the reason why a run has none
 
 _WIDEST = 48  # columns, of a plate with 1536 wells
-_WELL = re.compile(r"([A-Z]|A[A-F])[ _-]?0*([1-9]\d?)", re.IGNORECASE)
 _POINTS = 60  # of a line in a plot some 100 pixels wide
 _VIEWS = 12  # variables to choose from. The reports have the rest
 _DIGITS = 4
@@ -55,7 +54,7 @@ def plate(names: Sequence[str]) -> tuple[list[str], list[int], list[tuple[int, i
     The odd run that is none, such as a column of temperatures, goes in a row below.
     """
     letters = [chr(65 + k) for k in range(26)] + [f"A{chr(65 + k)}" for k in range(6)]
-    wells = {x: (letters.index(well[1].upper()), int(well[2]) - 1) for x in names if (well := _WELL.fullmatch(x))}
+    wells = {x: (letters.index(well[1].upper()), int(well[2]) - 1) for x in names if (well := WELL.fullmatch(x))}
     others = [name for name in names if name not in wells]
     if len(set(wells.values())) < len(wells) or len(wells) <= 4 * len(others):
         return None

@@ -19,7 +19,7 @@ from fho.runs.cells import Cell, Marks, as_text, is_missing, is_number, read_num
 from fho.runs.headers import find, is_elapsed, is_timelike, mentions, time_unit
 from fho.runs.limits import MAX_COLUMNS
 from fho.runs.run import Clues
-from fho.runs.stamps import is_stamp
+from fho.runs.stamps import is_clock, is_duration, is_stamp
 from fho.runs.table import SAMPLE_ROWS, Row, Stacking, filled_width, is_value
 
 Placed = Sequence[tuple[int, Row]]  # rows, each with its place from 0
@@ -81,12 +81,17 @@ def find_blocks(grid: Grid, clues: Clues, file: str, likeliest: Header | None) -
         if block := _across(grid, place, last, clues, file) or _downwards(grid, place, headings, last, clues, file):
             if not (top and top.wanted and place < top.place < block.first):
                 blocks.append(block)
-        elif top and place == top.place and top.wanted:
+        elif top and place == top.place and top.wanted and not _is_setting(top, clues):
             blocks.append(top)
     if top and not any(block.wanted or block.place == top.place for block in blocks) and not clues.names:
         blocks = [top]
     blocks = _bounded(grid, blocks or ([top] if top else []), clues)
     return [replace(x, stacking=replace(x.stacking, alone=len(blocks) == 1)) for x in blocks]
+
+
+def _is_setting(block: Block, clues: Clues) -> bool:
+    """`Time: 10:00:00` among an instrument's settings names time, and heads no table."""
+    return not clues.names and any(map(is_clock, block.headers))
 
 
 def likeliest_header(rows: Placed, clues: Clues, file: str) -> Header | None:
@@ -226,7 +231,7 @@ def _across(grid: Grid, place: int, last: Block | None, clues: Clues, file: str)
     if (j := _time_label(row, clues)) is None:
         return None
     filled = [cell for cell in row[j + 1 : j + _GLANCE] if not is_missing(cell)]
-    times = list(filter(is_value, filled))  # a bad cell among them is a fault of its own, later
+    times = [x for x in filled if is_value(x) or is_duration(x)]  # a bad cell among them is a fault of its own, later
     if len(set(times)) < max(3, 0.7 * len(filled)) or len(set(map(is_number, times))) > 1 or not _rises(times):
         return None
     # In a long table, a row may open with a label such as "T". A table of its own has a gap above it or its counter.

@@ -1,12 +1,25 @@
 """Warnings about runs that were read without fault: what is lacking, what was assumed, and what does not agree."""
 
+import re
 from collections.abc import Iterator, Mapping
 
 from fho.process.formulation import Formulation
+from fho.process.names import derived, needs
 from fho.process.schedule import values_before
 from fho.runs.run import Run
 from fho.runs.timing import list_headers
 
+# Spellings of one amount per volume, by the first. Only these are sure enough to hold against a formulation's unit.
+_SAME = [
+    "g/l mg/ml kg/m3",
+    "mg/l μg/ml ug/ml ppm",
+    "μg/l ug/l ng/ml",
+    "mol/l",
+    "mm mmol/l mol/m3",
+    "μm um μmol/l umol/l",
+]
+_CONCENTRATIONS = {unit: row.split()[0] for row in _SAME for unit in row.split()}
+_DENSITY = re.compile(r"od\d*(nm)?")
 _LATE = 0.02  # of the run. A log that begins sooner leaves too little time for what came before to matter
 
 
@@ -19,14 +32,23 @@ def cautions(formulation: Formulation, run: Run) -> Iterator[str]:
             yield f"{name}: {early} of its {len(t)} samples came before t = 0, and did not count."
         if early == len(t):
             yield f"{name} has no samples in this run."
+        species = formulation.species.get(measurement.expression.text.strip())
+        stated, written = measurement.unit or (species.unit if species else ""), run.units.get(measurement.series, "")
+        if measurement.scale == 1 and _clash(stated, written):
+            yield (
+                f"measurements.{name} is in {stated}, but its column is in {written}, and no unit is converted. "
+                "Give it the scale from one to the other."
+            )
+    exchanged = needs(derived(formulation), (x for term in formulation.exchange.values() for x in term.names))
     for name, before in values_before(formulation).items():
         entry = formulation.inputs[name]
-        if before == 0 and entry.before is None and not entry.cumulative and entry.column:
+        if (before == 0 or name in exchanged) and entry.before is None and not entry.cumulative and entry.column:
             series = run.columns[entry.series]
             if len(series.t) and series.t[0] > _LATE * end and series.values[0] != 0:
+                taken = entry.scale * series.values[0] if before is None else before
                 yield (
-                    f"inputs.{name} has no reading before t = {series.t[0]:g}, and was taken as 0 until then. "
-                    "If that is right, say so with before = 0; if not, give the value that it had."
+                    f"inputs.{name} has no reading before t = {series.t[0]:g}, and was taken as {taken:g} until then. "
+                    f"If that is right, say so with before = {taken:g}; if not, give the value that it had."
                 )
 
 
@@ -50,7 +72,14 @@ def mixed_units(runs: Mapping[str, tuple[Formulation, Run]]) -> Iterator[str]:
             )
 
 
+def _clash(one: str, other: str) -> bool:
+    """Whether both are plainly units of a concentration, and not the same. Any optical density is like any other."""
+    units = {"od" if _DENSITY.fullmatch(unit) else unit for unit in map(_folded, (one, other))}
+    return len(units) == 2 and units <= {"od", *_CONCENTRATIONS}
+
+
 def _folded(unit: str) -> str:
-    """g/l, g / L and g L-1 are one unit."""
+    """g/l, g / L, g L-1 and mg/mL are one unit."""
     spelt = "".join(unit.casefold().replace("⁻¹", "-1").replace("−", "-").replace("^", "").split())
-    return spelt.replace("l-1", "/l").replace("h-1", "/h").replace("*/", "/").replace("·/", "/")
+    spelt = re.sub(r"[*·]?(m?l|h)-1", r"/\1", spelt)
+    return _CONCENTRATIONS.get(spelt, spelt)

@@ -100,7 +100,8 @@ def _readings(
         for i, cause in read.unreadable.items()
         if timed[i]
     }
-    unit = split_unit(table.headers[place])[1] or "".join(table.beneath(place)[-1:]).strip("()[]")
+    beneath = [] if table.across else table.beneath(place)  # beside a well's name stands what it holds
+    unit = split_unit(table.headers[place])[1] or "".join(beneath[-1:]).strip("()[]")
     return Column(header, match, read.values[timed], read.spread[timed], (), unreadable, unit)
 
 

@@ -1,7 +1,8 @@
 """The runs in a file or a folder: all the texts that `{run}` can stand for."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 
@@ -10,14 +11,15 @@ import numpy as np
 from fho.errors import InputError
 from fho.process.placeholder import RUN, stands_for
 from fho.process.sources import Label, Where
-from fho.runs.cells import is_missing, is_number
+from fho.runs.cells import Cell, is_missing, is_number
 from fho.runs.describing import missing
-from fho.runs.extracts import Extract, extract_tables
-from fho.runs.headers import TIERS, is_timelike, names_table, split_unit, tidy
+from fho.runs.extracts import SUMMARY, Extract, extract_tables
+from fho.runs.headers import TIERS, WELL, is_timelike, names_table, split_unit, tidy
 from fho.runs.limits import MAX_RUNS
 from fho.runs.reader import Export
 from fho.runs.run import Clues, Request, Selection
 from fho.runs.selection import bare_title, find_column, in_block, label_columns, rows_with
+from fho.runs.stamps import is_duration
 from fho.runs.table import Table, is_value
 from fho.runs.timing import list_headers, time_candidates
 
@@ -70,17 +72,18 @@ def _in_stack(selection: Selection, stack: Sequence[Table], request: Request) ->
         filters = label_columns(table, where)
         if not selection.where.keys() <= filters.keys() or not time_candidates(table, request):
             continue
+        values: Sequence[int]
         if _varies(selection.column):
-            fits = [_in_headers(selection.column, table, request)]
-        elif find_column(selection.column, table, request.names):
-            fits = []
+            fits, values = [_in_headers(selection.column, table, request)], ()
+        elif match := find_column(selection.column, table, request.names):
+            fits, values = [], match.places[:1]
         else:
             continue
         if table.sheet is not None and _varies(request.sheet):
             fits.append(_named([stands_for(str(request.sheet), table.sheet.strip())]))
         if _varies(block) and (len(stack) > 1 or table.stacking.title):
             fits.append(_in_titles(str(block), table))
-        fits += [_in_labels(table, key, filters, where, request) for key in filters if _varies(where[key])]
+        fits += [_in_labels(table, key, filters, where, request, values) for key in filters if _varies(where[key])]
         if fits:
             yield {folded: name for folded, name in fits[0].items() if all(folded in other for other in fits)}
 
@@ -110,7 +113,23 @@ def _in_headers(template: str, table: Table, request: Request) -> Names:
     # What looks like a unit may be all that tells the columns apart, as in "Well (1)" and "Well (2)".
     names = whole | short if len(set(short.values())) >= len(set(whole.values())) else short | whole
     cells = table.take([0, *names]).cells
-    return _named([name for j, name in sorted(names.items()) if _holds_numbers(cells[j])])
+    numeric = {j for j in names if _holds_numbers(cells[j])}
+    # On a plate, a well with nothing but faults is a run too. One that is empty was not read.
+    if any(WELL.fullmatch(names[j]) for j in numeric):
+        numeric |= {j for j, name in names.items() if WELL.fullmatch(name) and not all(map(is_missing, cells[j]))}
+    chosen = {j: names[j] for j in sorted(numeric)}
+    runs = _numbered(chosen, names) if template.endswith(RUN) and TIERS not in template else list(chosen.values())
+    spellings = Counter(name.casefold() for name in set(runs))  # of headers, the exact one wins, so a is not A
+    return {name if spellings[name.casefold()] > 1 else name.casefold(): name for name in runs}
+
+
+def _numbered(chosen: Mapping[int, str], names: Mapping[int, str]) -> list[str]:
+    """Replicates under one name are `WT#1` and `WT#2`, as `column` picks them."""
+    counts, seen, numbers = Counter(chosen.values()), Counter[str](), {}
+    for j in sorted(names):
+        seen[names[j]] += 1
+        numbers[j] = seen[names[j]]
+    return [f"{name}#{numbers[j]}" if counts[name] > 1 else name for j, name in chosen.items()]
 
 
 def _holds_numbers(cells: Sequence[str | float]) -> bool:
@@ -120,16 +139,23 @@ def _holds_numbers(cells: Sequence[str | float]) -> bool:
     return bool(first) and (is_number(first[0]) or 2 * sum(map(is_number, first)) > len(first))
 
 
-def _in_labels(table: Table, key: str, filters: dict[str, int], where: Where, request: Request) -> Names:
+def _in_labels(
+    table: Table, key: str, filters: dict[str, int], where: Where, request: Request, values: Sequence[int]
+) -> Names:
+    """A run whose readings all lack a time is listed too, so that its fault is told."""
     times = time_candidates(table, request)
-    cells = table.take([0, *times, *filters.values()]).cells
+    cells = table.take([0, *times, *values, *filters.values()]).cells
     texts, codes = table.labels(filters[key])
     kept = np.ones(len(codes), dtype=bool)
     for other in (other for other in filters if not _varies(where[other])):
         kept &= rows_with(table, filters[other], where[other])
     labels: set[int] = set()  # a repeated header, a footer and a row of totals have no time
     for i, code in zip(np.flatnonzero(kept).tolist(), codes[kept].tolist(), strict=True):
-        if code not in labels and any(is_value(cells[j][i]) for j in times):
+        if code in labels:
+            continue
+        untimed = all(is_missing(cells[j][i]) for j in times) and not SUMMARY.fullmatch(texts[code])
+        timed = any(is_value(cells[j][i]) or is_duration(cells[j][i]) for j in times)
+        if timed or (untimed and i > 0 and any(is_number(cells[j][i]) for j in values) and _is_filled(cells, i - 1)):
             labels.add(code)
     value = where[key]
     listed: Sequence[Label] = value if isinstance(value, tuple) else [value]
@@ -138,6 +164,10 @@ def _in_labels(table: Table, key: str, filters: dict[str, int], where: Where, re
     own = [tidy(texts[code]) for code in sorted(labels) if not is_missing(texts[code])]
     own = [text for text in own if text.casefold() not in fixed]
     return _named([next(filter(None, (stands_for(x, text) for x in templates)), None) for text in own])
+
+
+def _is_filled(cells: Mapping[int, Sequence[Cell]], row: int) -> bool:
+    return any(not is_missing(column[row]) for column in cells.values())
 
 
 def _none_found(name: str, files: Sequence[list[Table] | Extract], request: Request) -> str:

@@ -16,14 +16,14 @@ from fho.process.sources import Where
 from fho.runs.cells import Cell, Marks, Numbers, as_text, is_missing, quoted, read_numbers
 from fho.runs.columns import SHOWN, Column, Found, read_column
 from fho.runs.files import File
-from fho.runs.pooling import pooled_series, possible_labels
+from fho.runs.pooling import case_twins, pooled_series, possible_labels
 from fho.runs.run import Request
 from fho.runs.selection import find_column, in_block, label_columns, select_rows
 from fho.runs.stamps import Stamps
 from fho.runs.table import Body, Stacking, Table, is_value
 from fho.runs.timing import NoTime, Timing, list_headers, named_time, read_timing, time_candidates
 
-_SUMMARY = re.compile(r"(totals?|sum|summe|mean|average|avg|median|min|max|std|stdev|sd)\W*", re.IGNORECASE)
+SUMMARY = re.compile(r"(totals?|sum|summe|mean|average|avg|median|min|max|std|stdev|sd)\W*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -137,9 +137,9 @@ def _read(blank: Extract, table: Table, found: Mapping[str, Found], where: Where
     columns = {series: read_column(own, table, body, timed, numbers) for series, own in found.items()}
     measured = {series: columns[series].values for series, own in found.items() if own.selection.kind != "marks"}
     kept = body[timed]
-    pooled = pooled_series(
-        table, kept, labels, times.order if isinstance(times, Stamps) else times, measured, bool(filters)
-    )
+    order = times.order if isinstance(times, Stamps) else times
+    pooled = pooled_series(table, kept, labels, order, measured, bool(filters))
+    pooled += [warning for place in filters.values() for warning in case_twins(table, kept, place, order)]
     numeric = [place for own in found.values() if own.selection.kind != "marks" for place in own.match.places]
     commas = ", decimal commas" if any(numbers(place).comma for place in numeric) else ""
     time_header = " and ".join(table.label(place) for place in timing.places)
@@ -191,7 +191,7 @@ def _untimed_rows(table: Table, body: Body, timing: Timing, wanted: list[int]) -
         row, first = table.cell(body.rows[i]), as_text(body.cells[0][i])
         if re.match(r"#(\s|[-+.\d]|[a-z])", first) and (0 in timing.places or first.startswith("# ")):
             continue
-        if label := next(filter(_SUMMARY.fullmatch, [first, *(as_text(body.cells[j][i]) for j in timing.places)]), ""):
+        if label := next(filter(SUMMARY.fullmatch, [first, *(as_text(body.cells[j][i]) for j in timing.places)]), ""):
             left_out.append(f"{row}: {quoted(label)} is a summary, not a sample, and was left out.")
         elif i >= footer:
             return faults, [*left_out, f"{table.cell(body.rows[footer])}: what follows has no times, and was left out."]

@@ -21,6 +21,7 @@ _SPELLINGS = {
 TIME_UNITS = {word: length for length, words in _SPELLINGS.items() for word in words.split()}
 
 TIERS = " / "  # between a header and the sub-header under it
+WELL = re.compile(r"([A-Z]|A[A-F])[ _-]?0*([1-9]\d?)", re.IGNORECASE)  # its row and its column
 
 _WITH_UNIT = [
     re.compile(r"(.+?) ?[(\[{]([^\[\]{}]*)[)\]}]"),

@@ -52,6 +52,18 @@ def pooled_series(
     return list(_restarts(table, body, t, values))
 
 
+def case_twins(table: Table, body: Body, place: int, t: np.ndarray) -> list[str]:
+    """Labels match in any case. A warning, if two that differ in nothing else are series over the same period."""
+    texts, codes = distinct(body.cells[place])
+    series = _series(codes, t) if len({tidy(text).casefold() for text in texts}) < len(set(map(tidy, texts))) else []
+    if len(series) < 2 or _switches(codes, t) < len(t) / 2:
+        return []
+    return [
+        f"{table.name}: column {table.label(place)} holds {list_headers(texts, 6)}, which count as one label, because "
+        "labels match in any case. If they are several runs, rename them in the file."
+    ]
+
+
 def _restarts(table: Table, body: Body, t: np.ndarray, values: Mapping[str, np.ndarray]) -> Iterator[str]:
     if len(t) < 2 * _FEWEST_TIMES:
         return

@@ -1,12 +1,14 @@
 """Select what a series is read from: its blocks, its column and its rows."""
 
-from collections.abc import Collection, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from fho.process.sources import Label, Where
-from fho.runs.cells import as_text, is_missing
+from fho.runs.cells import as_text, is_missing, quoted
 from fho.runs.headers import TIERS, Match, find, split_unit, tidy
 from fho.runs.table import Body, Table, is_value
 
@@ -67,8 +69,10 @@ def select_rows(
     equal = {key: rows_with(table, place, where[key]) for key, place in filters.items()}
     blank = {key: rows_with(table, place, "") for key, place in filters.items()}
     possible = np.logical_and.reduce([equal[key] | blank[key] for key in filters])
-    kept, warnings = np.logical_and.reduce(list(equal.values())), []
-    for key in filters:
+    kept, warnings = np.logical_and.reduce(list(equal.values())), list[str]()
+    for key, place in filters.items():
+        others = np.logical_and.reduce([np.ones(len(kept), dtype=bool), *(equal[x] for x in filters if x != key)])
+        warnings += _misspelt(table, body, key, place, kept, others & ~kept)
         unplaced = np.flatnonzero(possible & blank[key] & ~equal[key]).tolist()
         lost = [i for i in unplaced if any(not is_missing(body.cells[j][i]) for j in wanted)]
         if lost and not _of_another_type(table, lost, ~blank[key]):
@@ -77,6 +81,25 @@ def select_rows(
                 f"{body.rows[lost[0]]}). Fill in {key} on every row."
             )
     return body[kept], warnings
+
+
+def _misspelt(table: Table, body: Body, key: str, place: int, kept: np.ndarray, left: np.ndarray) -> Iterator[str]:
+    """A warning for a label that is one of those kept but for spaces and stops, as `M 1` is `M1`."""
+    texts, codes = table.labels(place)
+    chosen = {_plain(texts[k]): texts[k] for k in np.unique(codes[kept]).tolist() if not is_value(texts[k])}
+    for k in np.unique(codes[left]).tolist() if chosen else []:
+        if meant := chosen.get(_plain(texts[k])):
+            rows = body.rows[left & (codes == k)]
+            yield (
+                f"{table.name}: rows with {key} = {quoted(texts[k])} were left out ({len(rows)}, from row {rows[0]}). "
+                f"If they mean {quoted(meant)}, correct them, or give where both in a list."
+            )
+
+
+@lru_cache(maxsize=2**16)
+def _plain(label: str) -> str:
+    """A mark between digits parts two numbers, and a sign at the end may be a charge or a treatment."""
+    return re.sub(r"(?<=\D)[ _.-]+(?=\w)|(?<=\w)[ _.-]+(?=[^\W\d])|[.,;:]+$", "", tidy(label).casefold())
 
 
 def _of_another_type(table: Table, rows: list[int], labelled: np.ndarray) -> bool:

@@ -51,6 +51,9 @@ _STAMPS = [
 ]
 _DAYS = r"(?:(?P<d>0{1,5})(?: ?d(?:ays?)?,? ?\+?|\.))?"
 _CLOCKS = [re.compile(rf"(?P<sign>-)?{_DAYS}(?P<H>0{{1,6}}):(?P<M>00){_SECONDS}{_HALF}")]
+_UNITS = {"d(?:ays?)?": DAY, "h(?:rs?|ours?)?": HOUR, "m(?:ins?|inutes?)?": 60 * SECOND, "s(?:ecs?|econds?)?": SECOND}
+_DURATION = re.compile("".join(rf"(?:(\d{{1,7}}(?:[.,]\d+)?) ?{unit} ?)?" for unit in _UNITS), re.IGNORECASE)
+_GROUPS = re.compile(r"(?<![\d.,])[1-9]\d{0,2},\d{3}(?!\d)")  # 1,800 s may have either a decimal or a thousands mark
 _BLANK = str.maketrans("123456789\xa0\u202f", "000000000  ")
 
 Field = Callable[[str], np.ndarray]
@@ -98,6 +101,19 @@ def is_stamp(cell: Cell) -> bool:
 
 def is_clock(cell: Cell) -> bool:
     return isinstance(cell, str) and _match(cell[:80].translate(_BLANK), clock=True) is not None
+
+
+def duration(cell: Cell) -> float:
+    """Of a cell that carries its units, such as `600s` or `1 h 5 min`, and NaN of any other. A bare 0 needs none."""
+    text = " ".join(cell[:80].split()) if isinstance(cell, str) else f"{cell:g}"
+    if not text or _GROUPS.search(text) or not (match := _DURATION.fullmatch(text)):
+        return 0.0 if text == "0" else np.nan
+    parts = zip(match.groups(), _UNITS.values(), strict=True)
+    return float(round(sum(float(count.replace(",", ".")) * length for count, length in parts if count)))
+
+
+def is_duration(cell: Cell) -> bool:
+    return duration(cell) >= 0
 
 
 def microseconds(moment: datetime) -> int:

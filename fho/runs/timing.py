@@ -11,8 +11,20 @@ from fho.errors import InputError
 from fho.runs.cells import Cell, Numbers, as_text, is_missing, is_number, quoted
 from fho.runs.headers import TIME_UNITS, find, is_elapsed, is_timelike, split_unit, time_unit
 from fho.runs.run import Request
-from fho.runs.stamps import DAY, HOUR, NONE, SECOND, Stamps, is_clock, is_stamp, read_clocks, read_stamps
-from fho.runs.table import Body, Table, column
+from fho.runs.stamps import (
+    DAY,
+    HOUR,
+    NONE,
+    SECOND,
+    Stamps,
+    duration,
+    is_clock,
+    is_duration,
+    is_stamp,
+    read_clocks,
+    read_stamps,
+)
+from fho.runs.table import Body, Table, column, is_value
 
 _CANNOT = "cannot read {} as a time. Write it like {}."
 _SERIAL_1970 = 25569  # a spreadsheet's day number for 1 January 1970
@@ -88,6 +100,9 @@ def read_timing(
         return _best(table, options)
     if elapsed is not None and kinds[elapsed] == "clock":
         return _durations(table, body, elapsed, request)
+    if elapsed is not None and _has_units(_filled(body.cells[elapsed])):
+        t = np.array(list(map(duration, body.cells[elapsed]))) / TIME_UNITS[request.time_unit]
+        return Timing((elapsed,), t, "elapsed time, with units in its cells", "1 h 30 min")
     if elapsed is not None:
         return _counted(table, elapsed, numbers(elapsed), request, named is not None)
     counted = [place for place in candidates if kinds[place] == "number" and table.headers[place] != "T"]
@@ -98,6 +113,11 @@ def read_timing(
             return _serial(table, place, numbers(place).values) or _stamped(
                 table, body, place, read_stamps(body.cells[place]), []
             )
+    if sum(map(is_value, table.headers[1:])) > max(2, len(table.headers) / 2) and table.headers[0]:
+        raise NoTime(
+            f"{table.name}: no column of time stamps, and none named t or time. If time runs along the row "
+            f'{list_headers(table.headers, 4)}, say so with time = "{table.headers[0]}" under [data].'
+        )
     raise NoTime(
         f"{table.name}: no column of time stamps, and none named t or time, among {list_headers(table.headers)}. "
         'Name the time column with time = "NAME" under [data].'
@@ -119,6 +139,10 @@ def _kind(cells: Sequence[Cell]) -> str:
     counts = {kind: sum(map(test, filled)) for kind, test in tests.items()}
     kind = max(counts, key=counts.__getitem__)
     return "empty" if not filled else kind if 4 * counts[kind] >= len(filled) else "text"
+
+
+def _has_units(cells: Sequence[Cell]) -> bool:
+    return sum(is_duration(cell) and not is_number(cell) for cell in cells) > sum(duration(x) != 0 for x in cells) / 2
 
 
 def _elapsed_column(table: Table, candidates: list[int], kinds: dict[int, str], request: Request) -> int | None:
@@ -168,6 +192,14 @@ def _unit(table: Table, place: int) -> int | None:
     return next(filter(None, map(time_unit, [unit, *table.beneath(place), last_word])), None)
 
 
+def _wraps(times: np.ndarray) -> bool:
+    """Whether they fall by so much that going on past midnight is the shorter way, and otherwise rise."""
+    steps = np.diff(times)
+    return bool(
+        (steps < -20 * HOUR).any() or ((steps < -DAY / 2).any() and not ((steps < 0) & (steps >= -DAY / 2)).any())
+    )
+
+
 def _durations(table: Table, body: Body, place: int, request: Request) -> Timing:
     cells, where = body.cells[place], f"{table.name}, column {table.label(place)}"
     if any(re.search(r"[ap]\.?m", as_text(cell).lower()) and is_clock(cell) for cell in _filled(cells)):
@@ -175,8 +207,12 @@ def _durations(table: Table, body: Body, place: int, request: Request) -> Timing
     times = read_clocks(cells)
     known = times[times != NONE]
     warnings = []
-    if len(known) and known.max() < DAY and (known.min() >= 6 * HOUR or (np.diff(known) < -20 * HOUR).any()):
-        warnings.append(f"{where}: read as time since the start. If these are times of day, add a column of dates.")
+    if len(known) and known.max() < DAY and (known.min() >= 6 * HOUR or _wraps(known)):
+        warnings.append(
+            f"{where}: read as time since the start. If these are times of day, add a column of dates."
+            + " If they lost their days when the file was saved, format them as [h]:mm and save it again."
+            * _wraps(known)
+        )
     stated = " ".join([table.headers[place], *table.beneath(place)]).lower()
     minutes = re.search(r"(?<!:)\b(mm?|min):s", stated)
     t = np.where(times == NONE, np.nan, times / (TIME_UNITS[request.time_unit] * (60 if minutes else 1)))

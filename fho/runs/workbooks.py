@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fho.errors import InputError, suggest
 from fho.runs.blocks import Block, find_blocks, likeliest_header, opens_with_time
-from fho.runs.cells import Cell
+from fho.runs.cells import Cell, is_number
 from fho.runs.limits import HEAD_ROWS, MAX_BYTES
 from fho.runs.reshape import block_table
 from fho.runs.run import Clues
@@ -23,6 +23,12 @@ from fho.runs.table import Body, Row, Table, column, is_value
 
 _MAX_CELLS = MAX_BYTES // 8  # empty ones count, as they take memory but no room in the file
 _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+class _Contents(NamedTuple):
+    rows: list[Any]
+    uncalculated: list[Place]  # formulas that have no value
+    merged: list[tuple[Place, Place]]  # the first and the last cell of each
 
 
 @dataclass(frozen=True)
@@ -48,11 +54,14 @@ def is_workbook(data: bytes) -> bool:
 
 def workbook_tables(name: str, file: str, data: bytes, size: int, clues: Clues, sheet: str | int | None) -> list[Table]:
     tables = []
-    for title, (values, uncalculated) in _sheets(name, data, size, sheet).items():
+    for title, (values, uncalculated, merged) in _sheets(name, data, size, sheet).items():
         grid = _Sheet([[value if type(value) in (float, str) else _as_cell(value) for value in row] for row in values])
         label = f'{name}, sheet "{title}"'
         for block in find_blocks(grid, clues, file, likeliest_header(list(grid.rows(0, HEAD_ROWS)), clues, file)):
-            form, read = f"workbook, header in row {block.place + 1}", partial(_read, grid.cells, block, uncalculated)
+            form, read = (
+                f"workbook, header in row {block.place + 1}",
+                partial(_read, grid.cells, block, uncalculated, merged),
+            )
             tables.append(block_table(label, file, form, grid, block, block.headers, read, uncalculated, sheet=title))
     if not tables:
         raise InputError(f"{name}: the sheet is empty, or has no row that names its time column and the others.")
@@ -62,7 +71,7 @@ def workbook_tables(name: str, file: str, data: bytes, size: int, clues: Clues, 
 def read_sheets(name: str, data: bytes, size: int, sheet: str | int | None = None) -> dict[str, list[Sequence[Any]]]:
     """The values of the given sheet, or of every visible one."""
     sheets = _sheets(name, data, size, sheet).items()
-    return {title: [[None if x == "" else _elapsed(x) for x in row] for row in rows] for title, (rows, _) in sheets}
+    return {title: [[None if x == "" else _elapsed(x) for x in row] for row in rows] for title, (rows, *_) in sheets}
 
 
 def as_cell(value: Any) -> Cell:
@@ -111,8 +120,7 @@ def _opening(name: str) -> Iterator[None]:
         raise InputError(f"{name}: cannot read it as a workbook ({error}). Save it again as xlsx or CSV.") from None
 
 
-def _sheets(name: str, data: bytes, size: int, sheet: str | int | None) -> dict[str, tuple[list[Any], list[Place]]]:
-    """Each sheet's rows, and its formulas that have no value."""
+def _sheets(name: str, data: bytes, size: int, sheet: str | int | None) -> dict[str, _Contents]:
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     with _opening(name):
@@ -133,7 +141,7 @@ def _sheets(name: str, data: bytes, size: int, sheet: str | int | None) -> dict[
                 rows += [[] for _ in range(i + 1 - len(rows))]
                 rows[i] += [""] * (j + 1 - len(rows[i]))
                 rows[i][j] = text
-            sheets[title] = rows, facts.uncalculated
+            sheets[title] = _Contents(rows, facts.uncalculated, page.merged_cell_ranges or [])
         return sheets
 
 
@@ -154,10 +162,22 @@ def _title(name: str, sheet: str | int, titles: list[str], visible: list[str]) -
     raise InputError(f'{name}: data.sheet asks for "{sheet}", but its sheets are {", ".join(titles)}. {hint}')
 
 
-def _read(cells: Sequence[Row], block: Block, uncalculated: Sequence[Place], places: Sequence[int]) -> Body:
+def _read(
+    cells: Sequence[Row],
+    block: Block,
+    uncalculated: Sequence[Place],
+    merged: Sequence[tuple[Place, Place]],
+    places: Sequence[int],
+) -> Body:
     rows = cells[block.first : block.stop]
     lacking: dict[int, list[int]] = {}
     for i, j in uncalculated:
         if i > block.place and (i < block.stop or block.stop == len(cells)):
             lacking.setdefault(j, []).append(i + 1)
-    return Body(np.arange(len(rows)) + block.first + 1, {j: column(rows, j) for j in places}, uncalculated=lacking)
+    columns = {j: column(rows, j) for j in places}
+    # A label or a date that is merged down holds for each of its rows. A number would count several times.
+    for (top, j), (bottom, _) in merged:
+        first, stop = top - block.first, min(bottom + 1 - block.first, len(rows))
+        if j in columns and 0 <= first < stop and not is_number(columns[j][first]):
+            columns[j][first:stop] = [columns[j][first]] * (stop - first)
+    return Body(np.arange(len(rows)) + block.first + 1, dict(columns), uncalculated=lacking)

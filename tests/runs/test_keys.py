@@ -169,3 +169,27 @@ def test_an_overlay_with_a_name_that_nothing_uses(overlay, meant):
     (warning,) = case({"t": [0], "X": [1]}, overlay).warnings
     assert "nothing uses" in warning and f'Did you mean "{meant}"' in warning
     assert fho.load_formulation(GROWTH, {"parameters": {"k": 1}, "definitions": {"twice": "2 * k"}}).idle_overlays == []
+
+
+@pytest.mark.parametrize(
+    ("unit", "header", "scale", "warned"),
+    [
+        ("g/L", "OD600", 1, True),
+        ("g/L", "mM", 1, True),
+        ("g/L", "mM", 0.18, False),
+        ("g/L", "mg mL-1", 1, False),
+        ("mM", "mmol/l", 1, False),
+        ("OD", "OD600", 1, False),
+        ("g/L", "g DW/L", 1, False),
+    ],
+)
+def test_a_column_in_another_unit_than_its_species(unit, header, scale, warned):
+    overlay = {"species": {"X": {"unit": unit}}, "measurements": {"X": {"scale": scale}}}
+    warnings = case({"t": [0, 1], f"X [{header}]": [1, 2]}, overlay).warnings
+    assert [f"is in {unit}, but its column is in {header}" in x for x in warnings] == [True] * warned
+
+
+def test_a_late_input_that_reaches_back_into_an_exchange_is_warned_of():
+    table, supply = {"t": [0, 6, 12], "X": [1, 2, 3], "F": [None, 2, 2]}, {"exchange": {"X": "F"}}
+    assert "taken as 2 until then" in case(table, {"inputs": {"F": {"column": "F"}}}, supply).warnings[0]
+    assert case(table, {"inputs": {"F": {"column": "F", "before": 0}}}, supply).warnings == ()

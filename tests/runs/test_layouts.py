@@ -176,3 +176,38 @@ def test_an_instruments_reference_rows_need_no_label(read):
     content = "type,well,t,S\n" + "".join(f"R,,{t},99\nM,A1,{t},1\n" for t in range(3))
     assert read(content, where={"well": "A1"}).warnings == ()
     assert "no well" in read(content.replace("R,", "M,"), where={"well": "A1"}).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("label", "other", "warned"),
+    [("M1", "M 1", True), ("OD", "OD.", True), ("R_a", "r-A", True), ("A1.1", "A11", False), ("Glc", "Glc-", False)],
+)
+def test_a_label_that_is_nearly_the_one_asked_for(read, label, other, warned):
+    run = read(f"t,id,S\n0,{label},1\n1,{other},2\n2,{label},3\n", where={"id": label})
+    assert run.columns["S"].values.tolist() == [1, 3]
+    assert [f'"{other}" were left out (1, from row 3)' in x for x in run.warnings] == [True] * warned
+
+
+def test_two_series_whose_labels_differ_only_by_case(read):
+    both = read("t,w,S\n" + "".join(f"{t},a,1\n{t},A,2\n" for t in range(5)), where={"w": "a"})
+    assert "any case" in both.warnings[0]
+    assert read("t,w,S\n" + "".join(f"{t},{'aA'[t > 4]},1\n" for t in range(9)), where={"w": "a"}).warnings == ()
+
+
+def test_times_that_carry_their_units(samples):
+    text = "Time;S\n0;1\n900s;2\n30 min;3\n1 h 15 min;4\n1,5 hours;5\n1d 2h;6\n"
+    assert [t for t, _ in samples(text)] == [0, 0.25, 0.5, 1.25, 1.5, 26]
+    for doubtful in ("5", "1,800 s"):
+        with pytest.raises(InputError, match=f'row 8, column Time: cannot read "{doubtful}"'):
+            samples(f"{text}{doubtful};7\n")
+
+
+def test_times_as_headers_are_read_as_the_refusal_says(samples):
+    text = "Well,0,0.5,1\nS,1,2,3\nE,4,5,6\n"
+    assert samples(text, time=("Well",)) == [(0, 1), (0.5, 2), (1, 3)]
+    with pytest.raises(InputError, match='time = "Well"'):
+        samples(text, "0.5")
+
+
+def test_durations_that_lost_their_days(read):
+    assert "[h]:mm" in read("Time,S\n0:00,1\n8:00,2\n16:00,3\n0:00,4\n").warnings[0]

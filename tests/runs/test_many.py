@@ -215,3 +215,40 @@ def test_names_are_made_safe_as_folders():
     names = ["../up", "..", "a/b", "A\\B", "CON", "x" * 300, "runs.csv", " ", "é:1", "monitor.json"]
     folders = run_folders(names, ["runs.csv"])
     assert folders == ["_._up", "__", "a_b", "A_B-2", "_CON", "x" * 200, "runs.csv-2", "_", "é_1", "monitor.json-2"]
+
+
+def found_in(tmp_path, text, formulation):
+    (tmp_path / "run.csv").write_text(text, encoding="utf-8")
+    batch = load_cases(formulation, tmp_path / "run.csv")
+    return {name: case.everything.samples.values.tolist() for name, case in batch.cases.items()}, batch
+
+
+def test_columns_that_share_a_name_or_differ_by_case_are_each_a_run(tmp_path):
+    values, _ = found_in(tmp_path, "t,WT,WT,WT,b,B\n0,1,,2,3,4\n1,1,,2,3,4\n", with_keys("{run}"))
+    assert sorted(values.values()) == [[k, k] for k in (1, 2, 3, 4)] and values["WT#3"] == [2, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "formulation", "cause"),
+    [
+        ("t,A1,A2,A3,note\n0,1,OVRFLW,,x\n1,2,OVRFLW,,y\n", with_keys("{run}"), "OVRFLW"),
+        ("t,w,X\n0,A1,1\n,A2,5\n1,A1,2\n,A2,6\n,Mean,4\n", with_keys(where={"w": "{run}"}), "no time"),
+    ],
+)
+def test_a_well_with_no_usable_reading_is_recorded(tmp_path, text, formulation, cause):
+    values, batch = found_in(tmp_path, text, formulation)
+    assert values == {"A1": [1, 2]} and list(batch.unread) == ["A2"] and cause in batch.unread["A2"]
+
+
+def test_a_plate_read_along_rows_under_its_settings(tmp_path):
+    read = "{}\nCycle Nr.,1,2,3\nTime [s],0,1800,3600\nA1,{},2,3\n\n"
+    text = "Date:,06.05.2024\nTime:,10:00:00\n\n" + read.format("OD600", 1) + read.format("GFP", 9)
+    for block in ("OD600", 1):
+        assert found_in(tmp_path, text, with_keys("{run}", block=block))[0] == {"A1": [1, 2, 3]}
+
+
+def test_what_a_well_holds_is_not_its_unit(tmp_path):
+    text = "Well,Content,Raw,Raw,Raw\n,Time,0 h,0 h 30 min,1 h\nA01,Sample X1,1,2,3\nA02,Blank B,4,5,6\n"
+    values, batch = found_in(tmp_path, text, with_keys("{run}"))
+    assert values == {"A01": [1, 2, 3], "A02": [4, 5, 6]} and batch.warnings == ()
+    assert batch.cases["A02"].times.tolist() == [0, 0.5, 1]

@@ -88,3 +88,14 @@ def test_a_stray_cell_in_the_far_corner_is_refused_before_the_sheet_is_loaded(re
     )
     with pytest.raises(InputError, match="past the limit"):
         read(content)
+
+
+def test_a_label_or_a_date_merged_down_holds_for_its_rows_and_a_number_does_not(samples):
+    book, out = openpyxl.Workbook(), io.BytesIO()
+    rows = [["R1", "2024-05-16", "08:00", 1], [None, None, "09:00", 2], [None, None, "10:00", None]]
+    for row in [["id", "Date", "Time", "S"], *rows, ["R2", "2024-05-17", "08:00", 9]]:
+        book.active.append(row)
+    for cells in ("A2:A4", "B2:B4", "D3:D4"):
+        book.active.merge_cells(cells)
+    book.save(out)
+    assert samples({"run.xlsx": out.getvalue()}, where={"id": "R1"}) == [(0, 1), (1, 2)]
