@@ -78,6 +78,6 @@ def _eliminate_drift(
     coupling = np.linalg.solve(root, cost[kept:, :kept])
     noise = np.linalg.solve(root, leaving[:, kept:].T).T
     factor = np.zeros((size, nx))
-    factor[:nx] = np.linalg.qr(noise[:nx].T).R.T
+    factor[:nx, : noise.shape[1]] = np.linalg.qr(noise[:nx].T).R.T  # one element may have fewer steps than states
     reduced = block_diag(cost[:kept, :kept] - coupling.T @ coupling, np.eye(nx))
     return reduced, np.hstack([leaving[:, :kept] - noise @ coupling, factor])

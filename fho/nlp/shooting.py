@@ -14,6 +14,7 @@ from fho.runs.robust import STRAY_COST, huber_loss
 STATE_TOLERANCE = 2e-4  # of an element's polynomial, relative to the state there
 SPENT = 0.03  # of a state's peak so far: below this it is used up, and its error is no longer relative
 UNBORN = 1e-5  # the same share of its size at the start, for a state that has not yet risen
+DRIFT_TOLERANCE = 1e-3  # the error that a drifting state may have besides, as a share of its walk over the horizon
 SAMPLE_TOLERANCE = 0.002  # of a measurement's polynomial, in sds of its samples
 SWITCH_TOLERANCE = 0.003  # the states fit a mesh that steps over a sharp switch, but their slopes in its time do not
 DIGITS = 1e-6  # relative to a reading: no mesh is asked for more, however small the sd
@@ -81,6 +82,8 @@ def shoot(trajectory: Trajectory, tolerance: float = CHECKING) -> Shot:
     so_far = np.maximum.accumulate(local)
     first = np.where(trajectory.start.size > 0, trajectory.first_size, sizes(so_far[-1], trajectory.scale))
     allowed = STATE_TOLERANCE * (local + nlp.process.floors * (SPENT * so_far + UNBORN * first)) + 1e-300
+    if drifting := list(nlp.process.drifting):  # a used-up state that drifts is no better known for being near zero
+        allowed[:, drifting] += DRIFT_TOLERANCE * nlp.process.drift * np.sqrt(nlp.horizon.end - nlp.horizon.start)
     errors = (np.abs(_MISFIT @ path).max(axis=1) / allowed).max(axis=1)
     if nlp.template.switches:
         turns = np.nan_to_num(trajectory.readings(path, _TAUS, nlp.template.switches)[..., : len(_TAUS)])

@@ -48,8 +48,10 @@ class Statement:
         f = process.formulation
         self.steady = process.steady
         self.correlated = sorted({name for pair in correlated_pairs(f) for name in pair})
-        # The constants that drift is integrated out for. See `horizon/laplace.py`.
-        self.tilted = [name for name in process.constants if process.drifting and name in f.parameters]
+        # The constants that drift is integrated out for. See `horizon/laplace.py`. A sensor's bias only adds to its
+        # readings, so its Hessian is the same for all constants.
+        drifts = len(process.drifting) > len(process.biases)
+        self.tilted = [name for name in process.constants if drifts and name in f.parameters]
         self.tilted_places = [self.unknowns.index(name) for name in self.tilted]
         read = process.needs(*(measurement.expression for measurement in f.measurements.values()))
         # A sample at the very end of an element sees the inputs that begin there, and so needs a reading of its own.

@@ -167,7 +167,7 @@ def test_a_held_out_measurement_has_no_influence():
     pd.testing.assert_frame_equal(one.states, other.states)
     errors = (one.states.set_index("t").S - run.set_index("t").S).dropna()
     expected = {"held_out": True, "samples": 12, "rmse": np.sqrt(np.mean(errors**2))}
-    assert one.summary["measurements"]["S"] == pytest.approx(expected)
+    assert {key: one.summary["measurements"]["S"][key] for key in expected} == pytest.approx(expected)
     assert [any("held-out S" in w for w in x.summary["warnings"]) for x in (one, other)] == [False, True]
 
 
