@@ -11,7 +11,7 @@ from fho.nlp import mesh
 from fho.nlp.problem import Transcription, Unknowns
 from fho.nlp.radau import DEGREE, NODES
 from fho.process.integration import integrator_of, sizes
-from fho.process.steady import come_to_rest
+from fho.process.steady import come_to_rest, origin_of
 from fho.process.symbolic import Batch
 
 ON_BOUND = 1e-5  # of an unknown's scale: an interior-point method stops about this far short
@@ -118,8 +118,8 @@ def start_of(nlp: Transcription, values: np.ndarray, scale: np.ndarray, last: St
             change, jacobian = template.unrest(1, np.concatenate([values, rest]), nlp.packed)
             return [change[0], jacobian[0, :, template.na :]]
 
-        near = last.free[template.na :] if last else np.ones(template.ns)
-        free = np.concatenate([values, come_to_rest(unrest, nlp.statement.steady, near)])
+        origin, near = origin_of(nlp.process, values[template.constants]), last.free[template.na :] if last else None
+        free = np.concatenate([values, come_to_rest(unrest, nlp.statement.steady, origin, near)])
         given, own = np.hsplit(template.unrest(1, free, nlp.packed)[1][0], [template.na])
         slopes = np.vstack([slopes, -np.linalg.solve(own, given)])
     state, cost, reach = (part[0] for part in template.start(1, free, nlp.packed))

@@ -17,10 +17,10 @@ from fho.nlp.radau import DEGREE, NODES, WEIGHTS
 from fho.process.balances import Process
 from fho.process.correlations import correlated_pairs, correlation_matrix
 from fho.process.dynamics import Point
-from fho.process.expressions import Algebra
+from fho.process.expressions import SMOOTH, Algebra
 from fho.process.quantities import Quantity
 
-PYOMO: Algebra = {"exp": pyo.exp, "log": pyo.log, "sqrt": pyo.sqrt, "tanh": pyo.tanh, "abs": abs}
+PYOMO: Algebra = {name: getattr(pyo, name) for name in SMOOTH} | {"abs": abs}
 
 ELEMENT_DATA = ("start", "length", "level", "slope", "closing", "moved", "drift", "factor")
 Settings = Mapping[str, np.ndarray]  # values for the mutable Params that are not ELEMENT_DATA, by name
@@ -67,10 +67,9 @@ class Statement:
         given = {**m.known, **m.unknown, **m.rest}
         constants = [m.unknown[name] for name in self.process.constants]
         start = Point(PYOMO, 0.0, [given[name] for name in self.process.states], constants, list(m.at_zero.values()))
-        start = start._replace(state=self.process.started(start))
         for name, change in zip(self.steady, self.process.unrest(start) if self.steady else (), strict=True):
             m.at_rest[name] = _zero(m, change) == 0
-        return list(start.state)
+        return self.process.started(start)
 
     def start_costs(self, m: pyo.ConcreteModel) -> dict[str, Any]:
         """The terms of the cost that depend on the unknowns alone, by name."""
