@@ -5,6 +5,7 @@ import os
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -25,12 +26,19 @@ _TICK = 3.0  # s; some file systems stamp a change only to the nearest two secon
 class _Seen:
     """What is known of one file."""
 
+    label: str
     extracts: tuple[Extract, ...] = ()
     status: tuple[int, ...] | None = None  # None if a further change could leave the file's status as it is
     digest: bytes = b""  # changes with its whole lines
     trouble: str = ""  # why `extracts` is not what the file holds now
     unfinished: bool = False
     growing: Growing | None = None
+    hasher: Any = None  # the SHA-256 of the whole lines behind `extracts`, to which new lines can be added
+    rest: bytes = b""  # what follows those lines
+
+    @property
+    def sha256(self) -> str:
+        return _extended(self.hasher, self.rest).hexdigest()
 
     @property
     def has_rows(self) -> bool:
@@ -50,8 +58,16 @@ class Follower:
     @property
     def unfinished(self) -> list[str]:
         """The files in use whose last line was waiting for its line end at the last poll."""
-        used = {path: seen for path, seen in self._seen.items() if any(e.columns for e in seen.extracts)}
-        return [path.name for path, seen in used.items() if seen.unfinished]
+        return [path.name for path, seen in self._used.items() if seen.unfinished]
+
+    @property
+    def files(self) -> dict[str, str]:
+        """`Run.files` at the last poll. It may change where the readings do not."""
+        return {seen.label: seen.sha256 for seen in self._used.values()}
+
+    @property
+    def _used(self) -> dict[Path, _Seen]:
+        return {path: seen for path, seen in self._seen.items() if any(e.columns for e in seen.extracts)}
 
     def poll(self) -> Run | None:
         """The whole run as it stands, or None if that is what the last poll found."""
@@ -80,7 +96,7 @@ class Follower:
             return {}, [], [str(error)]
 
     def _refresh(self, path: Path, label: str) -> _Seen:
-        old = self._seen.get(path, _Seen())
+        old = self._seen.get(path, _Seen(label))
         try:
             found = path.stat()
             status = found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
@@ -91,19 +107,22 @@ class Follower:
         except OSError as error:
             return replace(old, status=None, digest=b"", trouble=cannot_open(label, error))
         data = file.data if is_workbook(file.data) else whole_lines(file.data)
-        now = replace(old, status=status if settled else None, unfinished=len(data) < len(file.data))
+        rest = file.data[len(data) :]
+        now = replace(old, status=status if settled else None, unfinished=bool(rest))
         file = replace(file, data=data, size=file.size if file.size > MAX_BYTES else len(data))
         if old.growing and old.digest and not old.trouble:
             if data == old.growing.data:
-                return now
+                return replace(now, rest=rest)
             if grown := old.growing.grown(file, self._request):
-                digest = hashlib.sha256(old.digest + data[len(old.growing.data) :]).digest()
-                return replace(now, extracts=grown.extracts, digest=digest, growing=grown)
-        now = replace(now, digest=hashlib.sha256(data + bytes([len(data) < file.size])).digest())
+                hasher = _extended(old.hasher, data[len(old.growing.data) :])
+                now = replace(now, digest=hasher.digest(), hasher=hasher, rest=rest)
+                return replace(now, extracts=grown.extracts, growing=grown)
+        hasher = hashlib.sha256(data)
+        now = replace(now, digest=hasher.digest() + b"cut short" * (len(data) < file.size))
         if now.digest == old.digest:
-            return now
+            return now if old.trouble else replace(now, rest=rest)
         extracts = tuple(extract_file(file, self._request))
-        new = replace(now, extracts=extracts, trouble="", growing=Growing.of(file, extracts))
+        new = replace(now, extracts=extracts, trouble="", growing=Growing.of(file, extracts), hasher=hasher, rest=rest)
         if old.has_rows and not new.has_rows:
             return replace(now, trouble=new.extracts[0].failure or f"{label}: it has no rows that can be used.")
         return new
@@ -116,7 +135,13 @@ class Follower:
             faults = [f'No column "{column}" has been seen yet.' for column in self._request.columns]
         kept = [f.trouble + (" What it last held is kept." if f.has_rows else "") for f in files if f.trouble]
         skipped = [f"{fault} Until then it is skipped." if ", row " in fault else fault for fault in faults]
-        return replace(run, warnings=(*troubles, *kept, *skipped, *run.warnings))
+        return replace(run, warnings=(*troubles, *kept, *skipped, *run.warnings), files=self.files)
+
+
+def _extended(hasher: Any, data: bytes) -> Any:
+    hasher = hasher.copy()
+    hasher.update(data)
+    return hasher
 
 
 def _same(a: Run, b: Run) -> bool:

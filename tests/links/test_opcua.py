@@ -87,7 +87,6 @@ def test_signed_and_encrypted_with_the_servers_certificate_checked(
         files = {"certificate": "client", "key": "client-key", "server_certificate": trusted}
         return plan(server, READ, *(f'{key} = "{certificates / name}.pem"' for key, name in files.items()))
 
-    monkeypatch.setattr(opcua, "TIMEOUT", 3)  # a server that cannot decrypt a request does not answer it
     server.start(certificates=certificates)
     send(server, SAMPLES[:1])
     monkeypatch.setenv("FHO_OPCUA_USER", USER)
@@ -98,9 +97,12 @@ def test_signed_and_encrypted_with_the_servers_certificate_checked(
         (secured("server"), "wrong", "BadUserAccessDenied"),
     ):
         monkeypatch.setenv("FHO_OPCUA_PASSWORD", password)
+        # A server that cannot decrypt a request does not answer it.
+        monkeypatch.setattr(opcua, "TIMEOUT", 2 if "stranger" in text else 30)
         with linked(text, folder, out) as monitor:
-            said += wait_for(monitor.status.alarms_now)
-            assert alarm in said[-1] and not monitor.status.rows
+            wait_for(lambda monitor=monitor, alarm=alarm: monitor.mentions(alarm))
+            said += monitor.status.alarms_now()
+            assert not monitor.status.rows
     monkeypatch.setenv("FHO_OPCUA_PASSWORD", PASSWORD)
     with linked(secured("server"), folder, out) as monitor:
         monitor.reaches(0)

@@ -1,5 +1,7 @@
 """A link that cannot work is refused before any folder is made or any address is called."""
 
+import shutil
+import subprocess
 import sys
 
 import pytest
@@ -8,6 +10,7 @@ import fho
 from fho.workflows.monitor.session import run_monitor
 from fho.workflows.monitor.settings import Settings
 from tests.links.harness import linked
+from tests.monitor.harness import MONOD
 from tests.monitor.test_one_rule import FED
 
 OPCUA = '[opcua]\nurl = "opc.tcp://127.0.0.1:PORT"\n'
@@ -38,6 +41,8 @@ def refusal(tmp_path, folder, out, server):
         (MQTT, "does nothing"),
         (MQTT.replace("//", "//me:hunter2@") + S_TOPIC, "FHO_MQTT_PASSWORD"),
         (OPCUA + S_NODE + 'password = "hunter2"', "FHO_OPCUA_PASSWORD"),
+        (MQTT.replace("PORT", "PORT/?password=hunter2") + S_TOPIC, "FHO_MQTT_PASSWORD"),
+        (OPCUA + S_NODE + "password = hunter2", "line 4"),
         (MQTT + 'raed.S = "s"', 'Did you mean "read"'),
         (MQTT + 'read.S = { topic = "s", vaule = "s" }', 'Did you mean "value"'),
         (MQTT + 'read.S = "reactor/+/s"', "wildcard"),
@@ -70,6 +75,29 @@ def test_a_missing_extra_says_how_to_install_it(refusal, monkeypatch):
     monkeypatch.delitem(sys.modules, "fho.workflows.monitor.links.mqtt", raising=False)
     monkeypatch.setitem(sys.modules, "paho.mqtt", None)
     assert 'pip install "fho[mqtt]"' in refusal(MQTT + S_TOPIC)
+
+
+def test_the_extras_load_only_for_a_link(tmp_path):
+    program = """
+import sys
+from fho.cli import main
+run, out = sys.argv[1:]
+for command in (
+    ["estimate", f"{run}/monod.toml", f"{run}/run.csv", "--method", "ekf", "--out", f"{out}/estimate"],
+    ["replay", f"{run}/run.csv", f"{out}/live", "--speed", "1e9"],
+    ["monitor", f"{run}/monod.toml", f"{out}/live", "--method", "ekf", "--once", "--out", f"{out}/record"],
+):
+    sys.argv = ["fho", *command]
+    try:
+        main()
+    except SystemExit as end:
+        assert not end.code
+print("loaded:", sorted({"asyncua", "paho", "cryptography", "libsbml", "petab", "distributed"} & set(sys.modules)))
+"""
+    shutil.copy(MONOD, tmp_path)
+    shutil.copy(MONOD.parents[1] / "data" / "monod" / "run.csv", tmp_path)
+    command = [sys.executable, "-c", program, tmp_path, tmp_path / "out"]
+    assert subprocess.check_output(command, cwd=MONOD.parents[1], text=True).endswith("loaded: []\n")
 
 
 def test_two_links_do_not_write_to_one_folder(refusal, server, folder, tmp_path):

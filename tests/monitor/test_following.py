@@ -1,3 +1,4 @@
+import hashlib
 import json
 
 import numpy as np
@@ -23,7 +24,36 @@ def test_once_writes_what_estimate_writes_online(method, run, out, tmp_path):
     pd.testing.assert_frame_equal(states(out), states(tmp_path / "estimate"), rtol=1e-9)
     summary = json.loads((out / "summary.json").read_text())
     assert summary["measurements"]["S"] == pytest.approx(expected.summary["measurements"]["S"])
+    assert summary["made_from"] == expected.summary["made_from"] and summary["made_from"]["files"]
     assert (out / "report.html").read_text().startswith("<!doctype html>")
+
+
+def test_made_from_follows_the_files_and_has_the_clock(run, out):
+    run.write_text("time,S\n2024-03-13 09:00,12\n")
+    (run.parent / "unrelated.csv").write_text("time,pH\n2024-03-13 09:00,7\n")
+    with watching(run.parent, out) as look:
+        for text in ("2024-03-13 10:00,11\n", "2024-03-13 11:00,10\n2024-03-13 12:"):
+            append(run, text)
+            look()
+            made_from = json.loads((out / "summary.json").read_text())["made_from"]
+            assert made_from["files"] == {"run.csv": hashlib.sha256(run.read_bytes()).hexdigest()}
+    assert made_from["start"] == "2024-03-13T09:00:00"
+
+
+def test_a_reading_of_several_states_has_its_sd_but_no_column(run, out, lines):
+    formulation = fho.load_formulation(MONOD, {"measurements": {"S": {"expression": "S + X / 10"}}})
+    once(run, out, "ekf", formulation)
+    run.write_text("".join(lines))
+    found, expected = once(run, out, "ekf", formulation), fho.estimate(formulation, run, "ekf", online=True)
+    pd.testing.assert_frame_equal(states(out), expected.states)
+    assert list(found.findings.states) == list(found.row) == list(expected.states)
+    since_the_restart = found.findings.samples["fitted_sd"][10:]
+    assert since_the_restart.tolist() == pytest.approx(expected.samples["fitted_sd"][10:].tolist())
+
+    monitor = fho.Monitor(formulation, "ekf")
+    for t, s in expected.samples[["t", "value"]].to_numpy().tolist():
+        assert list(monitor.update(t, {"S": s})) == list(expected.states)
+    pd.testing.assert_frame_equal(monitor.result().samples, expected.samples)
 
 
 def test_a_held_out_measurement_gets_rows_and_a_score_but_no_say(run, out):

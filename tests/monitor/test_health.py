@@ -3,6 +3,8 @@ import time
 import numpy as np
 import pytest
 
+from fho.runs.run import Series
+from fho.workflows.monitor.arrivals import Arrivals
 from fho.workflows.monitor.status import Status
 from tests.monitor.harness import append, once, watching
 
@@ -65,6 +67,16 @@ def test_assays_that_always_come_late_are_not_silent(tmp_path, out):
             append(probe, f"{t},10\n")
             append(assays, f"{t - 8},0\n" * (8 < t <= 15))
             assert bool(look().alarms) == (t >= 19)
+
+
+def test_sensors_that_report_in_turn_are_not_silent_between_their_rounds(tmp_path, monkeypatch):
+    arrivals, counts = Arrivals(tmp_path, None), dict.fromkeys("ABCDEFGH", 0)
+    for minute in range(8):
+        for second, name in enumerate(counts):
+            counts[name] += 1
+            monkeypatch.setattr(time, "time", lambda now=60 * minute + second: now)
+            arrivals.note({x: Series(*np.tile(np.arange(n), (3, 1))) for x, n in counts.items()}, None)
+    assert arrivals.usual_wait == 60
 
 
 def test_silence_of_every_sensor_goes_by_the_wall_clock():

@@ -78,9 +78,27 @@ def assert_same(row, expected, method):
     assert found == pytest.approx(expected, rel=tolerance, nan_ok=True)
 
 
-@pytest.mark.parametrize(("seed", "method"), list(enumerate(METHODS)))
-def test_any_mix_of_updates_ends_as_a_fresh_estimator_does(seed, method):
-    chance, monitor, accepted = random.Random(f"{method} {seed}"), fho.Monitor(FED, method), updates(seed)
+ERRORS = {
+    "plain": {},
+    "lag, bias and drift": {
+        "measurements": {"S": {"lag": 0.02, "bias": {"sd": 0.1, "time": 1}}},
+        "parameters": {"mu": {"drift": 0.03}},
+    },
+    "auto sd": {"measurements": {"S": {"sd": "auto"}}},
+    "auto drift": {"parameters": {"mu": {"drift": "auto"}}},
+}
+# "auto" sizes are learnt outside the method, so a few methods stand for all.
+MIXES = [
+    *((method, errors) for errors in ("plain", "lag, bias and drift") for method in METHODS),
+    ("moving-horizon", "auto sd"),
+    ("ekf", "auto drift"),
+]
+
+
+@pytest.mark.parametrize(("method", "errors"), MIXES)
+def test_any_mix_of_updates_ends_as_a_fresh_estimator_does(method, errors):
+    formulation, seed = fho.load_formulation(FED, ERRORS[errors]), MIXES.index((method, errors))
+    chance, monitor, accepted = random.Random(f"{method} {seed}"), fho.Monitor(formulation, method), updates(seed)
     delays = [chance.uniform(0, 3) * (chance.random() < (0.15 if name == "S" else 0.5)) for _, name, _ in accepted]
     row, first_spelt = None, {}
     for _, (t, name, value) in sorted(zip(np.add(delays, [t for t, *_ in accepted]), accepted, strict=True)):
@@ -91,7 +109,7 @@ def test_any_mix_of_updates_ends_as_a_fresh_estimator_does(seed, method):
         spelt = t * (1 + chance.choice([0, 0, 2e-16, -2e-16]))
         first_spelt.setdefault(t, spelt)
         row = monitor.update(spelt, {name: value})
-    assert_same(row, fresh(FED, table([(first_spelt[t], *rest) for t, *rest in accepted]), method), method)
+    assert_same(row, fresh(formulation, table([(first_spelt[t], *rest) for t, *rest in accepted]), method), method)
     assert row["V"] == pytest.approx(truth([4.0])[0, 2], rel=1e-6)
     assert len(monitor.result().states) == len(accepted)
 

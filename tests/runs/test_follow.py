@@ -1,3 +1,4 @@
+import hashlib
 import random
 from datetime import datetime, timedelta
 
@@ -167,6 +168,7 @@ def test_reading_what_was_appended_equals_a_fresh_look(form, seed, tmp_path, mon
         path.write_bytes(data[:size])
         run = follower.poll() or run
         assert contents(run) == contents(Follower(path, REQUEST).poll())
+        assert not values(run) or follower.files == {"a.csv": hashlib.sha256(data[:size]).hexdigest()}
 
 
 @pytest.mark.parametrize("form", ["plain", "german", "unicode"])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -19,6 +20,7 @@ from fho.workflows.loading import FormulationSource, load_formulation
 from fho.workflows.methods import make_estimator
 from fho.workflows.monitor.readings import NOTHING, unread_inputs
 from fho.workflows.online.tracker import Tracker
+from fho.workflows.predicted import with_readings, without_readings
 from fho.workflows.result import Result, correlation_table
 from fho.workflows.summary import fitted_samples, summarise
 
@@ -28,8 +30,9 @@ class Monitor:
 
     def __init__(self, formulation: FormulationSource, method: str | None = None) -> None:
         self.formulation = f = load_formulation(formulation)
+        self._seen = with_readings(f, f.measurements)
         with ENGINE_LOCK:
-            self._tracker = Tracker(make_estimator(f, method))
+            self._tracker = Tracker(make_estimator(self._seen, method))
         self._request = request_for(f)
         self._aliases = _aliases(f, self._request)
         self._sd_columns = {m.sd_column for m in f.measurements.values() if m.sd_column}
@@ -37,6 +40,7 @@ class Monitor:
         self._times = stated_times(f)  # and those of the updates so far
         self._evidence = Evidence.gather(f, {})
         self._rows: list[Row] = []
+        self._columns: list[str] = []  # those that the user sees
 
     def update(self, t: float, values: Mapping[str, float | None] | None = None) -> Row:
         """Take in what was measured or done at t, and return the on-line row at the latest time.
@@ -54,12 +58,13 @@ class Monitor:
         for name in filter(self._aliases.__contains__, given):
             series = self._aliases[name]
             received[series] = _with(self._received[series], t, given[name], self._spread(t, name, given))
-        evidence = Evidence.gather(self.formulation, received)
-        row = self._tracker.attempt(evidence, max(t, self._rows[-1]["t"]) if self._rows else t)
+        evidence, now = Evidence.gather(self.formulation, received), max(t, self._rows[-1]["t"]) if self._rows else t
+        row = self._tracker.attempt(replace(evidence, formulation=self._seen), now)
         self._received, self._evidence = received, evidence
         self._times = _inserted(self._times, int(self._times.searchsorted(t)), t)
         self._rows.append(row)
-        return dict(row)
+        self._columns = self._columns or list(without_readings(pd.DataFrame([row])))
+        return {name: row[name] for name in self._columns}
 
     def result(self) -> Result:
         """The rows so far, with the summary of the latest estimate. It can be plotted, saved and forecast from."""
@@ -71,7 +76,7 @@ class Monitor:
         warnings += [f"{name} has no samples yet." for name in f.measurements if name not in sampled]
         summary = summarise(f, self._tracker.estimator.name, True, fit, samples, warnings=warnings)
         return Result(
-            f, "live", states, summary, samples, correlation_table(fit),
+            f, "live", without_readings(states), summary, samples, correlation_table(fit),
             belief=fit.belief, schedule=self._evidence.schedule,
         )  # fmt: skip
 

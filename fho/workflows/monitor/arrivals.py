@@ -1,7 +1,7 @@
 """When samples came in, as opposed to when they were taken."""
 
 import time
-from collections import deque
+from collections import defaultdict, deque
 from pathlib import Path
 
 from fho.runs.files import list_files
@@ -16,7 +16,7 @@ class Arrivals:
         self.heard: dict[str, float] = {}  # the run's time when each column last grew
         self._run = run
         self._latest: dict[str, tuple[int, float]] | None = None
-        self._recent: deque[float] = deque(maxlen=21)
+        self._recent: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=21))  # by column
 
     def note(self, samples: Readings, mark: Bookmark | None) -> None:
         """Take note of the measurements' columns as they are now."""
@@ -27,13 +27,18 @@ class Arrivals:
                 self.last = _last_written(self._run)
         elif grown := [name for name in now if now[name] > before.get(name, (0, 0.0))]:
             self.last = time.time()
-            self._recent.append(self.last)
+            for name in grown:
+                self._recent[name].append(self.last)
             self.heard |= dict.fromkeys(grown, mark.t if mark else 0.0)
 
     @property
     def usual_wait(self) -> float | None:
-        """In seconds; None until several have been seen."""
-        return usual_interval(list(self._recent)) if len(self._recent) > 5 else None
+        """That of the fastest sensor, in seconds; None until several have been seen.
+
+        The gaps between all arrivals would not do: sensors that report in turn leave many short gaps and one long.
+        """
+        waits = (usual_interval(list(times)) for times in self._recent.values() if len(times) > 5)
+        return min(filter(None, waits), default=None)
 
 
 def _last_written(run: Path) -> float:

@@ -38,9 +38,7 @@ def alarms(
         found.append(f"The solve at t = {latest['t']:g} {unit} failed. Do not rely on the latest estimate.")
     for name, own in samples.groupby("measurement", sort=False):
         last_heard = heard.get(formulation.measurements[name].series, 0.0)
-        found += _misfit(formulation, states, name, own) + _silence(
-            name, own["t"].to_numpy(), last_heard, latest["t"], unit
-        )
+        found += _misfit(name, own) + _silence(name, own["t"].to_numpy(), last_heard, latest["t"], unit)
     for name, species in formulation.species.items():
         if latest.get(name, np.nan) + WORST * latest.get(f"{name}_sd", np.nan) < species.min - 1e-6:
             found.append(
@@ -50,7 +48,7 @@ def alarms(
     return found
 
 
-def _misfit(formulation: Formulation, states: pd.DataFrame, name: str, own: pd.DataFrame) -> list[str]:
+def _misfit(name: str, own: pd.DataFrame) -> list[str]:
     """A χ² test of the recent residuals."""
     if own["held_out"].iloc[0]:
         return []
@@ -58,8 +56,7 @@ def _misfit(formulation: Formulation, states: pd.DataFrame, name: str, own: pd.D
     first = max(len(own) - 1 - int(np.cumsum(worth[::-1]).searchsorted(RECENT)), 0)
     own, worth = own.iloc[first:], worth[first:]
     # A row that was written before a late assay came did not know of it, so the row's own sd counts too.
-    column = f"{formulation.measurements[name].expression.text}_sd"
-    band = states[column].to_numpy()[states["t"].searchsorted(own["t"])] if column in states else 0.0
+    band = own["fitted_sd"].fillna(0.0)
     z = ((own["value"] - own["fitted"]) / np.hypot(own["noise"], band)).to_numpy()
     z, worth = z[np.isfinite(z)], worth[np.isfinite(z)]
     if worth.sum() < 2 or worth @ np.minimum(z**2, WORST**2) < chdtri(worth.sum(), FALSE_ALARM):

@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 
 from fho.observers.estimator import Row
+from fho.workflows.predicted import without_readings
 
 
 class History:
     def __init__(self) -> None:
-        self.columns: list[str] = []
+        self.columns: list[str] = []  # of states.csv
         self.latest: Row = {}
+        self._names: list[str] = []  # those, and then the sensors' readings, which earlier monitors' rows lack
         self._cells = np.empty((0, 0))
         self._count = 0
 
@@ -17,15 +19,19 @@ class History:
         return self._count
 
     def extend(self, rows: pd.DataFrame) -> None:
-        self.columns, end = list(rows.columns), self._count + len(rows)
-        if end > len(self._cells):
-            self._cells = np.resize(self._cells, (2 * end, len(self.columns)))
-        self._cells[self._count : end] = rows.to_numpy(dtype=float)
+        written, end = without_readings(rows), self._count + len(rows)
+        self.columns = list(written)
+        names = list(dict.fromkeys([*self._names, *written, *rows]))
+        if end > len(self._cells) or names != self._names:
+            cells = np.full((2 * end, len(names)), np.nan)
+            cells[: self._count, : len(self._names)] = self._cells[: self._count]
+            self._names, self._cells = names, cells  # in this order, for the threads that read
+        self._cells[self._count : end] = rows.reindex(columns=names).to_numpy(dtype=float)
         self._count = end
-        self.latest = rows.tail(1).to_dict("records")[0]
+        self.latest = written.tail(1).to_dict("records")[0]
 
     def row(self, k: int) -> Row:
-        cells = zip(self.latest.items(), self._cells[k].tolist(), strict=True)
+        cells = zip(self.latest.items(), self._cells[k].tolist(), strict=False)
         return {name: type(like)(cell) if np.isfinite(cell) else cell for (name, like), cell in cells}
 
     def standing(self, count: int, also: np.ndarray, every_row: bool = True) -> pd.DataFrame:
@@ -46,6 +52,6 @@ class History:
             with np.errstate(invalid="ignore"):
                 filled = np.column_stack([between, *(np.interp(between, t, column) for column in cells.T[1:])])
             cells = np.insert(cells, t.searchsorted(between), filled, axis=0)
-        table = pd.DataFrame(cells, columns=self.columns, copy=False)
+        table = pd.DataFrame(cells, columns=self._names[: cells.shape[1]], copy=False)
         flags = [name for name, value in self.latest.items() if isinstance(value, bool)]
         return table.assign(**{name: table[name] > 0.5 for name in flags})

@@ -11,10 +11,12 @@ import pandas as pd
 from fho.observers.estimator import Fit
 from fho.process.schedule import Schedule
 from fho.runs.evidence import Evidence
+from fho.runs.run import Run
 from fho.runs.samples import Samples
 from fho.workflows.monitor import health
 from fho.workflows.monitor.history import History
 from fho.workflows.monitor.settings import Settings
+from fho.workflows.predicted import without_readings
 from fho.workflows.result import Result, correlation_table
 from fho.workflows.summary import fitted_samples, summarise
 
@@ -26,7 +28,7 @@ class Outcome:
     """Frozen, so that the page can ask for the `whole` of it while the next solve goes on."""
 
     settings: Settings
-    run: str
+    run: Run
     known: Evidence  # with what is held out
     schedule: Schedule  # as it was known at the latest row
     fit: Fit
@@ -56,14 +58,14 @@ class Outcome:
     def whole(self) -> Result:
         states, samples = self._tables(self.known.samples, every_row=True)
         return Result(
-            self.settings.formulation, self.run, states, self.summary(samples), samples, correlation_table(self.fit),
-            belief=self.fit.belief, schedule=self.schedule,
+            self.settings.formulation, self.run.name, without_readings(states), self.summary(samples), samples,
+            correlation_table(self.fit), belief=self.fit.belief, schedule=self.schedule,
         )  # fmt: skip
 
     def summary(self, samples: pd.DataFrame) -> dict[str, Any]:
         settings = self.settings
         found = summarise(
-            settings.formulation, settings.method, True, self.fit, samples, settings.held_out, self.warnings
+            settings.formulation, settings.method, True, self.fit, samples, settings.held_out, self.warnings, self.run
         )
         return found | {"warnings": [*self.alarms, *found["warnings"]]}
 

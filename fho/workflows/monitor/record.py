@@ -20,6 +20,7 @@ from fho.observers.estimator import Row
 from fho.runs.durable import replace_file, write_end
 from fho.workflows.monitor.history import History
 from fho.workflows.output import MONITOR_BOOKMARK, check_folder, csv_text
+from fho.workflows.predicted import without_readings
 
 FORMAT = 1
 STATES, BOOKMARK, CHECKPOINT, LOCK = "states.csv", MONITOR_BOOKMARK, "checkpoint.json", "monitor.lock"
@@ -88,8 +89,12 @@ class Record:
 
     def append(self, rows: Sequence[Row], bookmark: Bookmark, wait: Wait = lambda name: False) -> None:
         """Add the rows durably. Where that fails, states.csv stays as it was."""
-        table = pd.DataFrame(rows, columns=self.history.columns or None)
-        extent = self._extent.followed_by(csv_text(table, header=self.bookmark is None))
+        table = pd.DataFrame(rows)
+        written = without_readings(table)
+        if self.history.columns and list(written) != self.history.columns:  # as under another version of fho
+            readings = table.columns.difference(written.columns, sort=False)
+            written, table = (table.reindex(columns=[*self.history.columns, *more]) for more in ((), readings))
+        extent = self._extent.followed_by(csv_text(written, header=self.bookmark is None))
         content = {"format": FORMAT, **vars(bookmark), "states": asdict(extent)}
         with _writing(self.folder):
             path = self.folder / STATES

@@ -12,6 +12,8 @@ from fho.observers.estimator import Row
 from fho.observers.recursion import Recursion
 from fho.runs.evidence import Evidence
 from fho.runs.round_off import round_off, same_time
+from fho.runs.run import Run
+from fho.workflows.methods import method_class
 from fho.workflows.monitor import readings
 from fho.workflows.monitor.checkpoint import Checkpoint
 from fho.workflows.monitor.outcome import Outcome
@@ -30,7 +32,7 @@ class Recorder:
 
     def __init__(self, settings: Settings, record: Record, wait: Wait) -> None:
         self.settings, self.record, self._wait = settings, record, wait
-        self._seen = settings.formulation.without(settings.held_out)
+        self._seen = settings.seen
         self._tracker = self.settings.tracker()
         self._checkpoint = Checkpoint(settings, record.folder)
         self._readings: Readings = {}
@@ -70,12 +72,16 @@ class Recorder:
             raise RecordError(
                 f"{self.record.folder} holds the record of another run, {mark.run}. Choose another folder with --out."
             )
-        self._evidence = Evidence.gather(self._seen, given) if self.settings.held_out else everything
+        self._evidence = (
+            Evidence.gather(self._seen, given)
+            if self.settings.held_out
+            else replace(everything, formulation=self._seen)
+        )
         self._readings, self._everything, self._arrived = given, everything, arrived
         self._now = same_time(mark.t, t) if mark else 0.0
         self._start = start.isoformat() if start else None
         self._due = np.unique(t[t.searchsorted(self._now, "right") :]) if mark else np.union1d([0.0], t)
-        self._hurrying |= len(self._due) > FAR_BEHIND and not isinstance(self._tracker.estimator, Recursion)
+        self._hurrying |= len(self._due) > FAR_BEHIND and not issubclass(method_class(self.settings.method), Recursion)
         if mark:
             self._look_back(mark, float(t[-1]))
 
@@ -151,7 +157,7 @@ class Recorder:
     def _start_afresh(self) -> None:
         self._tracker, self._tracked = self.settings.tracker(), None
 
-    def outcome(self, name: str, warnings: list[str], heard: Mapping[str, float]) -> Outcome:
+    def outcome(self, run: Run, warnings: list[str], heard: Mapping[str, float]) -> Outcome:
         mark, everything, history = self.record.bookmark, self._everything, self.record.history
         assert mark is not None
         known = replace(everything, samples=everything.samples.between(-1, mark.t + round_off(mark.t)))
@@ -162,5 +168,5 @@ class Recorder:
         ] * bool(spans)
         schedule, fit = self._evidence.upto(mark.t).schedule, self._tracker.fit()
         return Outcome(
-            self.settings, name, known, schedule, fit, history, len(history), [*warnings, *notes], dict(heard)
+            self.settings, run, known, schedule, fit, history, len(history), [*warnings, *notes], dict(heard)
         )

@@ -6,14 +6,20 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from fho.errors import InputError
 from fho.process.formulation import Formulation
 from fho.process.overlays import merge
 from fho.process.symbolic import ENGINE_LOCK
+from fho.runs.evidence import Evidence
 from fho.workflows.loading import FormulationSource, formulation_for, load_formulation
 from fho.workflows.methods import make_estimator
 from fho.workflows.monitor.record import RecordError
 from fho.workflows.online.tracker import Tracker
+from fho.workflows.predicted import with_readings, without_readings
+
+_LABELLED = ("species", "parameters", "reactor", "inputs", "measurements", "reactions")  # tables of what has a label
 
 
 @dataclass(frozen=True)
@@ -48,13 +54,23 @@ class Settings:
         """With the run.toml of now."""
         return self.read(self.asked[0], self.run, self.asked[1], self.held_out, self.name)
 
+    @cached_property
+    def seen(self) -> Formulation:
+        """What the estimator is given: nothing that is held out, and a definition for each sensor's reading."""
+        return with_readings(self.formulation.without(self.held_out), self.formulation.measurements)
+
     def tracker(self) -> Tracker:
         with ENGINE_LOCK:
-            return Tracker(make_estimator(self.formulation.without(self.held_out), self.method))
+            return Tracker(make_estimator(self.seen, self.method))
+
+    def columns(self) -> list[str]:
+        """Those of a row."""
+        row = self.tracker().advance(Evidence.gather(self.seen, {}), 0.0)
+        return list(without_readings(pd.DataFrame([row])))
 
     @cached_property
     def flat(self) -> dict[str, str]:
-        """Each value by its dotted key."""
+        """Each value by its dotted key. A label is only for plots, and may change."""
         chosen = {"estimator": {"method": self.method}, "--hold-out": sorted(set(self.held_out)) or {}}
         return dict(_flattened(merge(self.formulation.content, chosen)))
 
@@ -72,12 +88,12 @@ class Settings:
             )
 
 
-def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flattened(table: Mapping[str, Any], *path: str) -> Iterator[tuple[str, str]]:
     for key, value in table.items():
         if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", _text(value)
+            yield from _flattened(value, *path, key)
+        elif not (key == "label" and len(path) == 2 and path[0] in _LABELLED):
+            yield ".".join([*path, key]), _text(value)
 
 
 def _text(value: Any) -> str:

@@ -42,7 +42,8 @@ class Watch:
         self._overlay = _stamp(settings.run / "run.toml")
         self._warnings: list[str] = []
         self._obstacles: dict[str, str] = {}  # what holds the monitor up or misleads it, by its cause
-        self._offered: Run | None = None
+        self._offered: Run | None = None  # read, and not yet taken
+        self._taken: Run | None = None
         self._lost, self._lost_at = 0, 0.0
         self._arrivals = Arrivals(settings.run, record.bookmark)
         self._published = 0.0
@@ -149,13 +150,15 @@ class Watch:
         measured = {m.series: given[m.series] for m in self.settings.formulation.measurements.values()}
         self._arrivals.note(measured, self.record.bookmark)
         self._recorder.take(given, run.start, self._arrivals.last or time.time())
+        self._taken = run
 
     def _publish(self, last: bool = False) -> None:
         linked = self._panel.notes
-        if self._recorder.has_estimate:
-            self._outcome = outcome = self._recorder.outcome(
-                self._name, [*self._warnings, *linked], self._arrivals.heard
-            )
+        if self._recorder.has_estimate and self._taken:
+            # A file may grow without a new reading, and a follower that has just been replaced knows none.
+            files = (not self._offered and self._follower.files) or self._taken.files
+            run = replace(self._taken, name=self._name, files=files)
+            self._outcome = outcome = self._recorder.outcome(run, [*self._warnings, *linked], self._arrivals.heard)
             self._alarms = outcome.alarms
             summary = self._summaries.summary(outcome, exact=last)
             self._notes = [

@@ -69,7 +69,8 @@ class Peer(Table):
     def _no_secrets(cls, content: Any) -> Any:
         """Said before any other fault, whose message might quote them."""
         if isinstance(content, dict) and (
-            "@" in str(content.get("url")) or any(re.match("user|pass|login", key.lower()) for key in content)
+            re.search("@|[?;&](user|pass|login)", str(content.get("url")).lower())
+            or any(re.match("user|pass|login", key.lower()) for key in content)
         ):
             user, password = cls.variable("USER"), cls.variable("PASSWORD")
             raise InputError(f"a link file holds no user name or password. Set {user} and {password} instead.")

@@ -11,7 +11,6 @@ from urllib.parse import urlsplit
 from asyncua import Client, ua
 
 from fho.errors import InputError, suggest
-from fho.runs.evidence import Evidence
 from fho.workflows.monitor.alarm_panel import Quality
 from fho.workflows.monitor.links import payloads
 from fho.workflows.monitor.links.certificates import Security
@@ -46,8 +45,7 @@ class OpcuaLink(Link):
         self._security = Security.load(peer, site) if peer.encrypted else None
         used = [*self.reads.values(), *self.writes.values()]
         settings = site.settings
-        nothing = Evidence.gather(settings.formulation.without(settings.held_out), {})
-        columns = settings.tracker().advance(nothing, 0.0) if self.writes else {}
+        columns = settings.columns() if self.writes else []
         for name, node in self.writes.items():
             if name not in columns:
                 raise InputError(f'opcua.write: {settings.method} gives no "{name}". {suggest(name, columns)}')
