@@ -30,6 +30,7 @@ def monitor(
     once: Annotated[bool, Option("--once", help="Catch up with the files, and exit.")] = False,
     name: options.OneRun = None,
     hold_out: options.HoldOut = None,
+    clock: options.Clock = False,
     settings: options.Settings = None,
     out: options.Out = options.OUT,
 ) -> None:
@@ -44,7 +45,7 @@ def monitor(
         if not once:
             say(f"Following {run} into {out}. Ctrl-C stops, and the same command carries on.")
 
-    asked = Settings.read(options.load(formulation, settings), run, method, hold_out or (), name)
+    asked = Settings.read(options.load(formulation, settings), run, method, hold_out or (), name, clock)
     status = run_monitor(
         asked, out, once=once, port=port, link=link, stopping=stopping, started=started, tell=_Narrator()
     )

@@ -14,7 +14,7 @@ from fho.report.figures import Figure, Trace
 from fho.report.findings import Findings
 from fho.report.page import fill, number
 from fho.report.panels import Panels, legend, sections
-from fho.report.units import column_units, measurement_units
+from fho.report.units import column_units, labelled, measurement_units, with_name
 
 FORECAST, FORECAST_BAND = "#7a4bb3", "rgba(122,75,179,0.13)"
 TILE_DIGITS = 5  # at most, counted from the first digit of the most that a quantity has been
@@ -59,7 +59,7 @@ def _extend(figure: Figure, ahead: Figure) -> None:
         layout["yaxis"]["range"] = [shown.min() - 0.05 * span, shown.max() + 0.05 * span]
     figure["data"] += [band | {"name": "forecast band", "fillcolor": FORECAST_BAND} for band in bands]
     figure["data"].append(line | {"name": "forecast", "line": {"color": FORECAST, "width": 2, "dash": "dot"}})
-    layout["xaxis"] = ahead["layout"]["xaxis"]
+    layout |= {key: ahead["layout"][key] for key in ("xaxis", "xaxis2", "annotations") if key in ahead["layout"]}
 
 
 def _values(traces: list[Trace]) -> np.ndarray:
@@ -74,7 +74,7 @@ def _now(findings: Findings) -> list[tuple[str, str, str]]:
         sd, size = row.get(f"{name}_sd", 0.0), findings.states[name].abs().max()
         value, doubt = rounded(row[name], sd, size)
         doubt = f"sd {doubt}" if doubt else "" if np.isfinite(sd) else "undetermined"
-        return name, value, " · ".join(filter(None, [units[name], doubt]))
+        return labelled(findings.formulation, name), value, " · ".join(filter(None, [units[name], doubt]))
 
     return [tile(name) for name in (*findings.formulation.species, "V") if name in row]
 
@@ -104,7 +104,7 @@ def rounded(value: float, sd: float, size: float) -> tuple[str, str]:
 def _unknown(row: dict[str, Any]) -> list[str]:
     value, lower, upper = (number(row[key], row["digits"]) for key in ("value", "lower", "upper"))
     interval = "undetermined" if row["sd"] is None else f"{lower} to {upper}"
-    return [row["name"], value, number(row["sd"], 2), interval, row["unit"]]
+    return [with_name(row["label"], row["name"]), value, number(row["sd"], 2), interval, row["unit"]]
 
 
 def _sensors(findings: Findings) -> list[list[str]]:
@@ -117,5 +117,6 @@ def _sensors(findings: Findings) -> list[list[str]]:
         if name in last.index:
             t, value = last.loc[name, ["t", "value"]]
             cells = [f"{number(value)} {units[name]}", f"{number(now - t, 3)} {f.time_unit}"]
-        rows.append([name + " (held out)" * score["held_out"], f"{score['samples']:,}", *cells])
+        title = with_name(f.measurements[name].label, name) + " (held out)" * score["held_out"]
+        rows.append([title, f"{score['samples']:,}", *cells])
     return rows

@@ -1,4 +1,4 @@
-"""The libraries of the extras `opcua` and `mqtt`, which load only when a command needs them."""
+"""The libraries of the extras `opcua`, `mqtt` and `sbml`, which load only when a command needs them."""
 
 import logging
 from importlib import import_module
@@ -6,7 +6,7 @@ from types import ModuleType
 
 from fho.errors import InputError
 
-_LIBRARIES = {"opcua": "asyncua", "mqtt": "paho"}
+_LIBRARIES = {"opcua": "asyncua", "mqtt": "paho", "sbml": "petab"}
 
 
 def import_extra(name: str, module: str) -> ModuleType:

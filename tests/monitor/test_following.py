@@ -40,6 +40,25 @@ def test_made_from_follows_the_files_and_has_the_clock(run, out):
     assert made_from["start"] == "2024-03-13T09:00:00"
 
 
+def test_the_clock_is_the_last_column_through_a_restart_and_a_change_of_the_clocks(run, out, command):
+    options = "--method", "ekf", "--set", "data.timezone=Europe/Berlin", "--once", "--out", out
+    run.write_text("time,S\n")
+    for line in ("2024-03-31 01:30,12\n", "2024-03-31 03:30:00.5,11\n"):
+        append(run, line)
+        assert command("monitor", MONOD, run, *options, "--clock").end() == 0
+    assert states(out).iloc[:, -1].to_dict() == {0: "2024-03-31T01:30:00.000+01:00", 1: "2024-03-31T03:30:00.500+02:00"}
+    without = command("monitor", MONOD, run, *options)
+    assert without.end() == 2 and "--clock" in without.output
+
+
+def test_a_label_may_be_added_to_a_record_and_shows_on_its_page(run, out):
+    known = fho.load_formulation(MONOD, {"measurements": {"S": {"sd": 0.5}}, "species": {"P": 0}})
+    once(run, out, formulation=known)
+    labels = {"species": {"X": {"label": "Biomass"}, "P": {"label": "Product"}}}
+    view = json.loads(once(run, out, formulation=fho.load_formulation(known, labels)).view)
+    assert [tile[0] for tile in view["now"]] == ["S", "Biomass · X", "Product · P"]
+
+
 def test_a_reading_of_several_states_has_its_sd_but_no_column(run, out, lines):
     formulation = fho.load_formulation(MONOD, {"measurements": {"S": {"expression": "S + X / 10"}}})
     once(run, out, "ekf", formulation)

@@ -11,7 +11,9 @@ class History:
     def __init__(self) -> None:
         self.columns: list[str] = []  # of states.csv
         self.latest: Row = {}
-        self._names: list[str] = []  # those, and then the sensors' readings, which earlier monitors' rows lack
+        self._names: list[
+            str
+        ] = []  # those of numbers, and then the sensors' readings, which earlier monitors' rows lack
         self._cells = np.empty((0, 0))
         self._count = 0
 
@@ -21,6 +23,8 @@ class History:
     def extend(self, rows: pd.DataFrame) -> None:
         written, end = without_readings(rows), self._count + len(rows)
         self.columns = list(written)
+        if "clock" in written and not pd.api.types.is_numeric_dtype(written["clock"]):  # it follows from t
+            written, rows = written.drop(columns="clock"), rows.drop(columns="clock")
         names = list(dict.fromkeys([*self._names, *written, *rows]))
         if end > len(self._cells) or names != self._names:
             cells = np.full((2 * end, len(names)), np.nan)

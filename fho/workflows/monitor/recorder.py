@@ -10,6 +10,7 @@ import numpy as np
 from fho.errors import InputError
 from fho.observers.estimator import Row
 from fho.observers.recursion import Recursion
+from fho.report.clock import clock_at
 from fho.runs.evidence import Evidence
 from fho.runs.round_off import round_off, same_time
 from fho.runs.run import Run
@@ -37,7 +38,7 @@ class Recorder:
         self._checkpoint = Checkpoint(settings, record.folder)
         self._readings: Readings = {}
         self._everything = self._evidence = Evidence.gather(settings.formulation, {})
-        self._start: str | None = None
+        self._start: datetime | None = None
         self._arrived = 0.0
         self._now = 0.0  # the time of the latest row, as the samples spell it
         self._due = np.empty(0)  # the times that still lack a row
@@ -79,7 +80,7 @@ class Recorder:
         )
         self._readings, self._everything, self._arrived = given, everything, arrived
         self._now = same_time(mark.t, t) if mark else 0.0
-        self._start = start.isoformat() if start else None
+        self._start = start
         self._due = np.unique(t[t.searchsorted(self._now, "right") :]) if mark else np.union1d([0.0], t)
         self._hurrying |= len(self._due) > FAR_BEHIND and not issubclass(method_class(self.settings.method), Recursion)
         if mark:
@@ -142,7 +143,7 @@ class Recorder:
         bookmark = Bookmark(
             settings=self.settings.flat,
             run=str(self.settings.run.resolve()),
-            start=self._start,
+            start=self._start.isoformat() if self._start else None,
             t=t,
             readings=readings.count(past),
             digest=readings.digest(past),
@@ -150,6 +151,9 @@ class Recorder:
             arrived=self._arrived,
             batched=batched,
         )
+        if self.settings.clock and self._start:  # in one format, whatever stamps are still to come
+            clocks = (clock_at(self._start, row["t"], self._seen).isoformat(timespec="milliseconds") for row in rows)
+            rows = [row | {"clock": clock} for row, clock in zip(rows, clocks, strict=True)]
         self.record.append(rows, bookmark, self._wait)
         self._tracked, self._now = past, t
         self._checkpoint.save(self._tracker.estimator, self._evidence.upto(t))
@@ -166,6 +170,8 @@ class Recorder:
             f"The rows from t = {spans} were solved up to {BATCH} at a time, to catch up. Each also knows the later "
             "samples of its batch."
         ] * bool(spans)
+        if self.settings.clock and "clock" not in history.columns:
+            notes.append("--clock added nothing, as no date was known for t = 0. Set start under [data].")
         schedule, fit = self._evidence.upto(mark.t).schedule, self._tracker.fit()
         return Outcome(
             self.settings, run, known, schedule, fit, history, len(history), [*warnings, *notes], dict(heard)

@@ -18,6 +18,7 @@ from fho.workflows.methods import make_estimator
 from fho.workflows.monitor.record import RecordError
 from fho.workflows.online.tracker import Tracker
 from fho.workflows.predicted import with_readings, without_readings
+from fho.workflows.result import check_clock_is_free
 
 _LABELLED = ("species", "parameters", "reactor", "inputs", "measurements", "reactions")  # tables of what has a label
 
@@ -32,6 +33,7 @@ class Settings:
     held_out: tuple[str, ...]
     asked: tuple[Formulation, str | None]  # the formulation and the method, before run.toml had its say
     name: str | None = None  # of the run, where its files hold several
+    clock: bool = False  # states.csv gets the column `clock`
 
     @classmethod
     def read(
@@ -41,18 +43,21 @@ class Settings:
         method: str | None = None,
         hold_out: Iterable[str] = (),
         name: str | None = None,
+        clock: bool = False,
     ) -> "Settings":
         asked, held_out = load_formulation(source), tuple(hold_out)
         formulation = formulation_for(asked, run, name)
         if not formulation.measurements:
             raise InputError(f"{formulation.origin}: nothing is measured. Add a [measurements.NAME] table.")
-        settings = cls(formulation, run, method or formulation.estimator.method, held_out, (asked, method), name)
+        if clock:
+            check_clock_is_free(formulation)
+        settings = cls(formulation, run, method or formulation.estimator.method, held_out, (asked, method), name, clock)
         settings.tracker()  # a method that does not apply is refused before any folder is made
         return settings
 
     def reread(self) -> "Settings":
         """With the run.toml of now."""
-        return self.read(self.asked[0], self.run, self.asked[1], self.held_out, self.name)
+        return self.read(self.asked[0], self.run, self.asked[1], self.held_out, self.name, self.clock)
 
     @cached_property
     def seen(self) -> Formulation:
@@ -71,14 +76,17 @@ class Settings:
     @cached_property
     def flat(self) -> dict[str, str]:
         """Each value by its dotted key. A label is only for plots, and may change."""
-        chosen = {"estimator": {"method": self.method}, "--hold-out": sorted(set(self.held_out)) or {}}
+        flags = {"--hold-out": sorted(set(self.held_out)), "--clock": self.clock and "given"}
+        chosen = {"estimator": {"method": self.method}} | {flag: value for flag, value in flags.items() if value}
         return dict(_flattened(merge(self.formulation.content, chosen)))
 
     def require_same(self, recorded: Mapping[str, str], folder: Path) -> None:
+        # S = 10 is S = { value = 10 }, as it must be written to take a label.
+        old, new = ({key.removesuffix(".value"): text for key, text in flat.items()} for flat in (recorded, self.flat))
         changes = [
-            f"{key} was {recorded.get(key, 'not set')[:60]} and is now {self.flat.get(key, 'not set')[:60]}"
-            for key in sorted(recorded.keys() | self.flat.keys())
-            if recorded.get(key) != self.flat.get(key)
+            f"{key} was {old.get(key, 'not set')[:60]} and is now {new.get(key, 'not set')[:60]}"
+            for key in sorted(old.keys() | new.keys())
+            if old.get(key) != new.get(key)
         ]
         if changes:
             more = f"; and {len(changes) - 3} more" if len(changes) > 3 else ""

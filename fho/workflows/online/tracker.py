@@ -123,7 +123,7 @@ def hand_over(estimator: Estimator, anchors: Sequence[Any]) -> float:
 def _require_broth(process: Process, schedule: Schedule, t: float, row: Row) -> None:
     """A row comes before the event at its own time, so the estimator has not yet met that event."""
     volumes = schedule.volumes_at(np.array([t]))[0]
-    if not volumes.any():
+    if process.volume is None or not volumes.any():
         return
     state, constants = (
         [np.float64(row.get(name, process.quantities[name].nominal)) for name in names]
