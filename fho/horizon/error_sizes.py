@@ -25,6 +25,7 @@ from fho.horizon.laplace import VAGUE, with_drift_integrated
 from fho.nlp.condensing import Quadratic
 from fho.nlp.iterate import Iterate, Trajectory
 from fho.nlp.outcome import Effort
+from fho.nlp.search import search
 from fho.nlp.solution import Solution
 from fho.nlp.solve import solve
 from fho.observers.estimator import Progress
@@ -94,9 +95,17 @@ def _range(key: str, runs: Sequence[Evidence]) -> Range:
 
 
 def learn_sizes(
-    runs: Sequence[Evidence], ends: Sequence[float], shared: Mapping[str, Quantity], effort: Effort, progress: Progress
+    runs: Sequence[Evidence],
+    ends: Sequence[float],
+    shared: Mapping[str, Quantity],
+    effort: Effort,
+    progress: Progress = lambda _: None,
+    near: Mapping[str, float] | None = None,
 ) -> Learnt:
-    """The sizes that all the runs share, and the solution with them. Raises SolveError if there is no first one."""
+    """The sizes that all the runs share, and the solution with them. Raises SolveError if there is no first one.
+
+    With `near`, the unknowns start from those values, and no others are searched.
+    """
     spans = ranges(runs)
     keys, (floor, cautious, ceiling) = list(spans), np.log(np.array(list(spans.values())).reshape(-1, 3)).T
     ceiling = np.where(np.isfinite(ceiling), ceiling, cautious + math.log(CEILING))
@@ -110,7 +119,11 @@ def learn_sizes(
         return iterate.having(map(_resized, iterate.trajectories, own))
 
     first = [with_errors(run, sizes(x)) for run in runs]
-    solution, warnings = fit_jointly(joint_problem(first, ends, shared), first, effort, progress), []
+    joint, warnings = joint_problem(first, ends, shared), []
+    if near is None:
+        solution = fit_jointly(joint, first, effort, progress)
+    else:
+        solution = with_drift_integrated(search(*joint, [joint.unknowns.named(near)], effort, widely=False), effort)
     for attempt in range(MAX_ROUNDS if keys else 0):
 
         def objective(logarithms: np.ndarray, about: Iterate = solution.iterate) -> float:

@@ -15,6 +15,8 @@ from fho.process.expressions import Expression
 from fho.process.names import rate_of
 from fho.process.symbolic import CASADI, Batch, column, symbols
 
+LISTED = 6  # names in a message
+
 
 @dataclass(frozen=True)
 class Sensor:
@@ -115,9 +117,11 @@ class Partition:
             others = [name for name in (*f.species, *f.reactor.gases) if name not in self.measured]
             useful = [name for name in others if rank(stoichiometry(self.process, (*self.measured, name))) > have]
             given = f"{' and '.join(self.measured)} give{'s' * (len(self.measured) == 1)} {have}"
+            offered = useful or others
+            listed = " or ".join(offered[:LISTED]) + " or the like" * (len(offered) > LISTED)
             raise InputError(
                 f"{method} needs {max(need, 1)} independent measured species or gas{'es' * (need > 1)}, one per "
-                f"reaction; {given if self.measured else 'there is none'}. Measure {' or '.join(useful or others)}, "
+                f"reaction; {given if self.measured else 'there is none'}. Measure {listed}, "
                 "or use full-horizon."
             )
 

@@ -3,21 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import casadi as ca
 import numpy as np
 
-from fho.nlp.iterate import Iterate
-from fho.nlp.problem import Weighting
+from fho.nlp.condensing import Quadratic
 from fho.nlp.shooting import integrate
-from fho.nlp.statement import Statement
 from fho.process.balances import Process
-from fho.process.dynamics import Point
-from fho.process.expressions import NUMPY, parse
+from fho.process.expressions import parse
 from fho.process.formulation import Formulation
 from fho.process.invariants import sensors
 from fho.process.sizes import without_errors
+from fho.process.symbolic import Batch, column
 from fho.process.tables import Measurement
-from fho.runs.samples import Samples
-from fho.workflows.check.information import Information, informations
+from fho.workflows.check.information import Information, informations, state_slopes
 
 SAMPLES = 10
 RELATIVE_SD, FLOOR = 0.05, 0.01  # of a new assay: shares of its value, and of its largest value
@@ -31,36 +29,32 @@ class Candidate:
     total: Information
 
 
-def candidates(iterate: Iterate, declared: Formulation, size: np.ndarray) -> Iterator[Candidate]:
-    """`declared` has the held-out measurements too. Each candidate adds `SAMPLES`, spread evenly over the run."""
-    trajectory = iterate.trajectories[0]
+def candidates(quadratic: Quadratic, declared: Formulation, size: np.ndarray) -> Iterator[Candidate]:
+    """`declared` has the held-out measurements too. Each candidate adds `SAMPLES`, spread evenly over the run.
+
+    With J their slopes in the unknowns, and W those in the drift that is still open, they add Jᵀ (σ² + W Wᵀ)⁻¹ J.
+    """
+    trajectory, known = quadratic.parts[0].trajectory, informations(quadratic, size)
     seen, horizon = trajectory.nlp.process.formulation, trajectory.nlp.horizon
     # One process reads them all, so it is compiled once. Its first channels are those of the samples at hand.
     held_out = [x for x in without_errors(declared).measurements.items() if x[0] not in seen.measurements]
-    offers = [*seen.measurements.items(), *held_out]
-    offers += _unmeasured(Process(declared))
+    offers = [*seen.measurements.items(), *held_out, *_unmeasured(Process(declared))]
     process = Process(seen.model_copy(update={"measurements": dict(offers)}))
-    statement, t = Statement(process), np.linspace(horizon.start, horizon.end, SAMPLES)
-    states, signals = integrate(trajectory, t), horizon.schedule.signals_at(t)[0]
-    with np.errstate(all="ignore"):
-        readings = process.measured(Point(NUMPY, t, list(states.T), list(trajectory.start.constants), list(signals.T)))
+    point, arguments = process.symbolic()
+    slopes = ca.jacobian(column(process.compared(point)), ca.vertcat(*arguments[1:3]))
+    t = np.linspace(horizon.start, horizon.end, SAMPLES)
+    at = t[:, None], integrate(trajectory, t), trajectory.start.constants, horizon.schedule.signals_at(t)[0]
+    readings, outputs = Batch(arguments, [process.measured(point), slopes])(SAMPLES, *at)
+    in_unknowns, in_drift = state_slopes(quadratic.parts[0], t)
     for channel, (name, measurement) in enumerate(offers):
-        values, new = readings[channel] + 0 * t, channel >= len(seen.measurements)
+        values, output, new = readings[:, channel], outputs[:, channel, None], channel >= len(seen.measurements)
         floor = measurement.sd or FLOOR * (1.0 if measurement.lognormal else np.abs(values).max())
         sd = np.hypot(floor, measurement.relative_sd * values)
-        if not (sd > 0).all() or (measurement.correlation_time and not new):
-            continue
-        samples = horizon.samples.followed_by(Samples.of(t, np.full(SAMPLES, channel), values, sd))
-        order = np.argsort(samples.t, kind="stable")
-        samples, weighting = samples[order], Weighting(np.append(trajectory.nlp.weighting.sd, sd)[order])
-        nlp = replace(
-            trajectory.nlp, statement=statement, horizon=replace(horizon, samples=samples), weighting=weighting
-        )
-        wider = iterate.having([replace(trajectory, nlp=nlp)])
-        try:
-            yield Candidate(name, new, *informations(wider, size))
-        except np.linalg.LinAlgError:
-            continue
+        if (sd > 0).all() and np.isfinite(output).all() and (new or not measurement.correlation_time):
+            seeing, blurring = ((output @ part)[:, 0] / sd[:, None] for part in (in_unknowns, in_drift))
+            seeing *= size / quadratic.scale
+            added = seeing.T @ np.linalg.solve(np.eye(SAMPLES) + blurring @ blurring.T, seeing)
+            yield Candidate(name, new, *(Information(information.matrix + added) for information in known))
 
 
 def _unmeasured(process: Process) -> list[tuple[str, Measurement]]:

@@ -43,6 +43,16 @@ class Advice:
     sds: Mapping[str, float]  # what the unknowns that gain would have, the one that gains most first
 
 
+@dataclass(frozen=True)
+class Repair:
+    """A change to a formulation that does not fit its run."""
+
+    settings: tuple[str, ...]  # each a KEY=VALUE for --set. Where there are two, the first is the repair before
+    meaning: str
+    gain: float  # in log-likelihood, with all the settings
+    fits: bool  # they end the misfit
+
+
 @dataclass(frozen=True, repr=False)
 class Facts:
     """About a formulation and a run."""
@@ -63,5 +73,6 @@ class Facts:
     hazards: tuple[str, ...] = ()  # expressions that lack a value somewhere within the bounds
     problems: tuple[str, ...] = ()  # what stands in the way of an estimate
     warnings: tuple[str, ...] = ()
+    repairs: tuple[Repair, ...] | None = None  # the best first, or None where there is no misfit to mend
     runs: tuple[str, ...] = ()  # all that were found
     notes: Mapping[str, str] = field(default_factory=dict)  # on "invariants" and "unknowns": their basis, or why none

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fho.nlp.condensing import Quadratic
 from fho.nlp.iterate import Iterate
 from fho.process.formulation import Formulation
 from fho.report.units import unknown_label
@@ -21,8 +22,9 @@ def identifiability(
     """At the iterate's values. Raises LinAlgError where a slope is not finite there."""
     formulation, size = iterate.trajectories[0].nlp.process.formulation, sizes_of(iterate)
     labels = [unknown_label(formulation, name) for name in iterate.unknowns.names]
-    samples, total = informations(iterate, size)
-    offers = list(candidates(iterate, declared, size))
+    quadratic = Quadratic(iterate, feasible=True)
+    samples, total = informations(quadratic, size)
+    offers = list(candidates(quadratic, declared, size))
     unknowns = {
         labels[i]: Unknown(
             float(iterate.values[i]), float(samples.sds[i] * size[i]), q.sd, float(total.sds[i] * size[i])

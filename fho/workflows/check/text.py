@@ -1,6 +1,8 @@
 """A check as plain text, with what needs attention last, where a terminal leaves it in view."""
 
 import math
+import re
+import shlex
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,6 +11,7 @@ from fho.workflows.check.candidates import FLOOR, RELATIVE_SD, SAMPLES
 from fho.workflows.check.findings import Ambiguity, Facts
 
 WIDTH = 110
+PASTE = "      --set "  # such a line is never broken
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,6 +34,7 @@ def describe(check: Facts) -> str:
         "What the samples cannot tell apart": _ambiguities(check),
         "What would help most": _advice(check),
         "Warnings": check.warnings,
+        "What would make the model fit": _repairs(check),
         "Problems": check.problems or ["None found."],
     }
     blocks = [check.title]
@@ -41,6 +45,8 @@ def describe(check: Facts) -> str:
 
 
 def _wrapped(line: str) -> str:
+    if line.startswith(PASTE):
+        return line
     return textwrap.fill(
         line, WIDTH, initial_indent="  ", subsequent_indent=" " * 6, break_long_words=False, break_on_hyphens=False
     )
@@ -126,3 +132,20 @@ def _advice(check: Facts) -> Iterator[str]:
         )
     elif check.unknowns:
         yield f"{SAMPLES} more samples of any one species or gas would narrow no sd by as much as a fifth."
+
+
+def _repairs(check: Facts) -> Iterator[str]:
+    for k, repair in enumerate(check.repairs or ()):
+        lead = "" if not k else "Then also: " if len(repair.settings) > 1 else "Or: "
+        outcome = "the model then fits" if repair.fits else "some misfit remains"
+        yield f"{lead}{repair.meaning}. The log-likelihood rises by {repair.gain:,.0f}, and {outcome}."
+        yield PASTE + " --set ".join(map(_quoted, repair.settings))
+    if check.repairs == ():
+        yield "No drift, lag, bias, noise or further unknown helps much. Check the reactions, the feeds and the units."
+
+
+def _quoted(setting: str) -> str:
+    """For a shell. Double quotes serve on Windows too, so they are taken wherever they are enough."""
+    if re.fullmatch(r"[\w.=+-]+", setting):
+        return setting
+    return f'"{setting}"' if re.fullmatch(r"[\w.=+{},-]+", setting) else shlex.quote(setting)

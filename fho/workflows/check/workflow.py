@@ -18,9 +18,11 @@ from fho.process.schedule import make_schedule
 from fho.process.symbolic import ENGINE_LOCK
 from fho.runs.timing import list_headers
 from fho.workflows.check.breakdown import breakdown
-from fho.workflows.check.diagnostics import hazards, model_report
+from fho.workflows.check.diagnostics import model_report
 from fho.workflows.check.equations import balances
+from fho.workflows.check.hazards import hazards
 from fho.workflows.check.identifiability import identifiability
+from fho.workflows.check.repairs import repairs
 from fho.workflows.check.text import Check
 from fho.workflows.compare.trials import Replicate
 from fho.workflows.loading import Batch, Case, FormulationSource, Runs, held_out_names, load_cases, load_formulation
@@ -28,6 +30,7 @@ from fho.workflows.methods import METHODS, make_estimator
 
 FITTED_BY = "full-horizon"
 LISTED_RUNS = 400
+FIT_SHARE, ANALYSED_SHARE = 0.4, 0.6  # of the progress bar, after the fit and after its analysis
 
 
 def check(
@@ -65,7 +68,7 @@ def check(
         if failure:
             found = _troubled(found, f"The simulation failed: {failure}", failed=isinstance(failure, SolveError))
         try:
-            return _fitted(found, case, progress) if case else _unsampled(found, seen)
+            return _fitted(found, case, progress or (lambda _: None)) if case else _unsampled(found, seen)
         except InputError as error:  # such as a withdrawal that empties the reactor
             return _troubled(found, str(error), failed=True)
 
@@ -144,7 +147,7 @@ def _unsampled(found: Check, f: Formulation) -> Check:
     return replace(found, hazards=hazards(Process(f), schedule, end))
 
 
-def _fitted(found: Check, case: Case, progress: Progress | None) -> Check:
+def _fitted(found: Check, case: Case, progress: Progress) -> Check:
     evidence, end = case.evidence, float(case.times[-1])
     process = Process(evidence.formulation)
     found = replace(found, hazards=hazards(process, evidence.schedule, end))
@@ -155,21 +158,27 @@ def _fitted(found: Check, case: Case, progress: Progress | None) -> Check:
     try:
         estimator = make_estimator(evidence.formulation, FITTED_BY)
         if isinstance(estimator, Learning):
-            evidence, found = (
-                estimator.learn(evidence, end),
-                replace(found, warnings=(*found.warnings, *estimator.learnt.warnings)),
-            )
+            evidence = estimator.learn(evidence, end)
+            found = replace(found, warnings=(*found.warnings, *estimator.learnt.warnings))
             estimator = estimator.inner
         assert isinstance(estimator, FullHorizon)
-        estimator.reconstruct(evidence, np.array([0.0, end]), progress or (lambda _: None))
+        estimator.reconstruct(evidence, np.array([0.0, end]), lambda done: progress(FIT_SHARE * done))
     except InputError as error:
         return _troubled(faulted, str(error), failed=True)
     if (solution := estimator.solution) and not estimator.failure:
         trajectory = solution.iterate.trajectories[0]
-        warnings = [*found.warnings, *verdict.misfit(trajectory), *verdict.beyond_bounds(trajectory)]
+        misfit = [warning.removesuffix(verdict.ADVICE).rstrip() for warning in verdict.misfit(trajectory)]
+        warnings = [*found.warnings, *misfit, *verdict.beyond_bounds(trajectory)]
         warnings += [f"The fit had to start away from the guesses. There, {fault.text}"] if fault else []
         found = replace(found, converged=True, warnings=tuple(warnings))
-        return _analysed(found, case, solution.iterate, f"At the {FITTED_BY} fit, whose cost is {solution.cost:.4g}.")
+        progress(FIT_SHARE)
+        found = _analysed(found, case, solution.iterate, f"At the {FITTED_BY} fit, whose cost is {solution.cost:.4g}.")
+        progress(ANALYSED_SHARE)
+        if not misfit:
+            return found
+        left = 1 - ANALYSED_SHARE
+        mended = repairs(case.evidence, case.held_out, solution, lambda done: progress(ANALYSED_SHARE + left * done))
+        return replace(found, repairs=mended)
     suspects = "Look at the expressions that the diagnostics name" if found.hazards else "Try other guesses and bounds"
     found = _troubled(faulted, f"The fit failed: {estimator.failure}{'' if fault else f'. {suspects}'}", True)
     try:
