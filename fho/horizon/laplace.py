@@ -6,6 +6,10 @@ those few very well. With H the Gauss–Newton Hessian in the path, which is the
     −log p(samples, constants) ≈ min over paths of the cost + ½ log det H.
 
 The NLP holds the last term's tangent, which is taken again until the constants stay put.
+
+That term favours constants under which the drift shows less in the samples, and the path's own cost pulls the other
+way. The two balance only if the path is as rough as its `drift` says. Where it is clearly smoother, the term would bend
+the constants to hide the excess, so it is scaled down by the same ratio.
 """
 
 from contextlib import suppress
@@ -18,6 +22,7 @@ from fho.nlp.condensing import Condensed
 from fho.nlp.covariance import Posterior
 from fho.nlp.iterate import Iterate, start_of
 from fho.nlp.outcome import Effort
+from fho.nlp.plausibility import chi_square_limit
 from fho.nlp.solution import Solution
 from fho.nlp.solve import solve
 from fho.nlp.statement import Settings
@@ -26,6 +31,7 @@ MAX_ROUNDS = 25  # they converge linearly, as the tangent leaves the term's curv
 AT_REST = 0.03  # the move in sds that is not worth a round
 LONGEST = 3.0  # the move in sds to which a tangent is trusted
 DIFFERENCE = 1e-5  # the scaled step of the difference quotient
+TOO_SMOOTH = 1e-3  # how often the path of a right `drift` is taken for a smoother one
 VAGUE = 1e-6  # a scaled precision that keeps the determinant finite for a start that nothing determines
 
 
@@ -54,7 +60,22 @@ def with_drift_integrated(solution: Solution, effort: Effort) -> Solution:
 def tilts(iterate: Iterate, posterior: Posterior) -> list[Settings]:
     """For each run, the slope of ½ log det H in its constants as the path follows them, and where that was taken."""
     determined = np.isfinite(posterior.sds)
-    return [_tilt(iterate, part, determined) for part in posterior.quadratic.parts]
+    found, share = [_tilt(iterate, part, determined) for part in posterior.quadratic.parts], _roughness(posterior)
+    return [{**tilt, "tilt": share * tilt["tilt"]} for tilt in found]
+
+
+def _roughness(posterior: Posterior) -> float:
+    """The squares of the drift's steps, over the least that a right `drift` would give them. At most 1.
+
+    A right one gives each estimated step the mean square that the samples took from its variance.
+    """
+    squares = expected = 0.0
+    for spread in posterior.spreads:
+        walk = spread.part.trajectory.walk
+        squares += float(np.vdot(walk, walk))
+        expected += float((1 - np.einsum("eii->ei", spread.covariance)[:, -walk.shape[1] :]).sum()) if walk.size else 0
+    least = chi_square_limit(expected, 1 - TOO_SMOOTH)
+    return min(1.0, squares / least) if expected > 1 else 1.0
 
 
 def _tilt(iterate: Iterate, part: Condensed, determined: np.ndarray) -> Settings:
