@@ -115,11 +115,21 @@ def summarise(
 
 
 def scores(samples: pd.DataFrame, formulation: Formulation, held_out: Collection[str]) -> dict[str, dict[str, Any]]:
-    found = {}
+    """`bias` is the mean of estimate − sample, and `coverage` the share of samples within the band and their noise."""
+    names, found = samples["measurement"].to_numpy(), {}
+    errors = samples["fitted"].to_numpy(dtype=float) - samples["value"].to_numpy(dtype=float)
+    distances, z = np.abs(standardised_errors(samples, formulation)), formulation.estimator.z
     for name in formulation.measurements:
-        own = samples[samples["measurement"] == name]
-        rmse = finite(np.sqrt(((own["value"] - own["fitted"]) ** 2).mean()))
-        found[name] = {"held_out": name in held_out, "samples": len(own), "rmse": rmse}
+        own = names == name
+        error, distance = errors[own & ~np.isnan(errors)], distances[own & ~np.isnan(distances)]
+        with np.errstate(all="ignore"):
+            found[name] = {
+                "held_out": name in held_out,
+                "samples": int(own.sum()),
+                "rmse": finite(np.sqrt(np.mean(error**2))) if len(error) else None,
+                "bias": finite(error.mean()) if len(error) else None,
+                "coverage": float(np.mean(distance <= z)) if len(distance) else None,
+            }
     return found
 
 

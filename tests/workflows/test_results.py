@@ -50,6 +50,21 @@ def test_the_sd_of_an_expression_has_the_covariance_of_its_parts(method):
     assert not any("probe" in name for name in (*result.states, *result.predict(13)))
 
 
+def test_bias_and_coverage_of_a_held_out_measurement():
+    offsets = np.array([0.0, 0.6] * 3 + [0.0] * 6)
+    probe = {"measurements": {"probe": {"expression": "2 * A", "sd": 0.1}}}
+    fitted = 2 * np.polyval(np.polyfit(T, A, 1), T)
+    score = fho.estimate(line(probe), TABLE.assign(probe=fitted + offsets), hold_out="probe").summary["measurements"]
+    assert (score["probe"]["bias"], score["probe"]["coverage"]) == pytest.approx((-0.15, 0.75), abs=1e-4)
+    assert score["A"]["bias"] == pytest.approx(0, abs=1e-5)
+
+
+def test_a_method_without_sds_has_no_coverage():
+    run = fho.simulate(MONOD).run
+    score = fho.estimate(MONOD, run, "luenberger").summary["measurements"]["S"]
+    assert score["coverage"] is None and score["bias"] is not None
+
+
 def test_a_monitor_scores_as_the_on_line_estimate_does():
     formulation = line({"measurements": {"A": {"expression": "3 * A"}}})
     live = fho.Monitor(formulation, "ekf")
