@@ -70,6 +70,27 @@ def descend(iterate: Iterate, effort: Effort, coarseness: float = ROUGH, known: 
     return Descent(iterate, cost, steps, coarseness)
 
 
+def with_duals(iterate: Iterate) -> Iterate:
+    """The end of a descent as a warm start. From a cold one, IPOPT's barrier drives each unknown that the data hardly
+    see towards the middle of its bounds, and with wide bounds that is far from where the mesh holds."""
+    if any(t.nlp.template.constrained or t.nlp.template.bounded for t in iterate.trajectories):
+        return iterate
+    try:
+        quadratic, trajectories = Quadratic(iterate, feasible=True), []
+        for trajectory, part in zip(iterate.trajectories, quadratic.parts, strict=True):
+            duals, template = part.followed(np.zeros(len(iterate.values)), 0.0)[1].duals, trajectory.nlp.template
+            if template.ns:
+                functions = template.start, template.unrest
+                reach, slopes = (f(1, trajectory.start.free, trajectory.nlp.packed)[-1][0] for f in functions)
+                at_rest = np.linalg.solve(slopes[:, template.na :].T, duals.head @ reach[:, template.na :])
+                duals = duals._replace(head=np.concatenate([duals.head, at_rest]))
+            trajectories.append(replace(trajectory, duals=duals))
+    except np.linalg.LinAlgError:
+        return iterate
+    pressing = -quadratic.gradient * iterate.on_bound / iterate.scale
+    return replace(iterate, trajectories=tuple(trajectories), bound_duals=pressing, warm=True)
+
+
 def _resolved(iterate: Iterate, quadratic: Quadratic) -> np.ndarray:
     """The floors. A positive unknown is as good as 0 only below what the data resolve, as growth does an inoculum."""
     unknowns = iterate.unknowns

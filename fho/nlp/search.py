@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from fho.errors import SolveError
-from fho.nlp.descent import Descent, descend
+from fho.nlp.descent import Descent, descend, with_duals
 from fho.nlp.iterate import Iterate
 from fho.nlp.outcome import Effort
 from fho.nlp.outliers import strays
@@ -111,7 +111,7 @@ def _finished(
         try:
             with suppress(SolveError):
                 descent = Descent(*settled(descent.iterate), steps=1)
-            solution = solve(descent.iterate, effort, descent)
+            solution = solve(with_duals(descent.iterate), effort, descent)
         except SolveError as error:
             failures.append(error)
             continue
