@@ -5,19 +5,24 @@ zero. So the long moves are made here, with the mesh following the trajectory, a
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from fho.errors import SolveError
 from fho.nlp.condensing import Quadratic
 from fho.nlp.iterate import Iterate
 from fho.nlp.outcome import Effort
 from fho.nlp.refinement import settled
-from fho.nlp.shooting import CHECKING, shoot
+from fho.nlp.shooting import CHECKING, REPORTING, shoot
 
 ROUGH = 20.0  # times the final tolerance of the mesh
+CAREFUL = 0.03  # times the usual tolerances of the mesh and the integrator
+MISLED = 0.003  # the share of its cost that a rough integration may miss: a tame process loses a hundredth of that
+FLAT = 1.0  # the curvature, given the other unknowns, below which doubling an unknown costs less than one sd
 MAX_STEPS = 80
 ENOUGH = 1e-4  # a gain in cost that is not worth a step on the final mesh, which leaves the rest to the solver
 MAX_STALLS = 3  # steps in a row that gain less
@@ -31,12 +36,13 @@ class Descent(NamedTuple):
     cost: float  # inf if it was heading for a known minimum
     steps: int
     coarseness: float = 1.0
+    trail: tuple[np.ndarray, ...] = ()  # the unknowns before each step
 
 
 def descend(iterate: Iterate, effort: Effort, coarseness: float = ROUGH, known: Sequence[np.ndarray] = ()) -> Descent:
     """It ends where it is when the time is up."""
     iterate, cost = settled(replace(iterate, warm=False), coarseness)
-    radius, share, stalls, steps = 1.0, 1.0, 0, 0
+    radius, share, stalls, steps, trail = 1.0, 1.0, 0, 0, tuple[np.ndarray, ...]()
     while steps < MAX_STEPS and stalls < MAX_STALLS and not effort.overdue:
         try:
             quadratic = Quadratic(iterate, feasible=True)
@@ -59,15 +65,44 @@ def descend(iterate: Iterate, effort: Effort, coarseness: float = ROUGH, known: 
                 break
             radius, share = length / 3, share / 3
             if expected < enough / 10 or share < ENOUGH / 10 or effort.overdue:
-                return Descent(iterate, cost, steps, coarseness)
-        gained = cost - better[1]
+                return Descent(iterate, cost, steps, coarseness, trail)
+        gained, trail = cost - better[1], (*trail, iterate.values)
         if gained > GOOD * expected:
             radius = min(LONGEST, max(radius, 2.5 * length))
         elif gained < POOR * expected:
             radius = length / 2
         (iterate, cost), share, stalls = better, min(1.0, 3 * share), stalls + 1 if gained < enough else 0
         steps, effort.total = steps + 1, effort.total + 1
-    return Descent(iterate, cost, steps, coarseness)
+    return Descent(iterate, cost, steps, coarseness, trail)
+
+
+def confirmed(descent: Descent, effort: Effort) -> Descent:
+    """Where errors grow fast, a rough descent fits the integrator's own. It is then made again, carefully, from the
+    latest of its points that has a trajectory. Raises SolveError if none has."""
+    iterate = descent.iterate
+    with suppress(SolveError):
+        rough, fine = (sum(shoot(t, x).cost for t in iterate.trajectories) for x in (CHECKING * ROUGH, REPORTING))
+        if abs(fine - rough) < MISLED * (1 + rough):
+            return descent
+    points, back = [iterate.values, *reversed(descent.trail)], 1
+    while back < len(points):
+        with suppress(SolveError):
+            return descend(iterate.restarted(points[back - 1]), effort, CAREFUL)
+        back *= 2
+    return descend(iterate.restarted(points[-1]), effort, CAREFUL)
+
+
+def with_flat_held(iterate: Iterate) -> Iterate:
+    """With as few unknowns held as leave the others determined. A descent copes with a flat valley, and IPOPT follows
+    it out of the region where the mesh holds."""
+    try:
+        hessian = Quadratic(iterate, feasible=True).hessian
+    except np.linalg.LinAlgError:
+        return iterate
+    free = np.flatnonzero(~iterate.on_bound)
+    order, rank = dpstrf(hessian[np.ix_(free, free)], FLAT)[1:3] if len(free) else (free, 0)
+    held = np.setdiff1d(np.arange(len(hessian)), free[order[:rank] - 1])
+    return replace(iterate, unknowns=iterate.unknowns.pinned(held, iterate.values[held]))
 
 
 def with_duals(iterate: Iterate) -> Iterate:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from fho.nlp.iterate import Iterate, Trajectory
+from fho.process.formulation import Formulation
 
 SUSPECT_CHANCE, SUSPECT_PATTERN = 0.01, 2.4  # a right fit is searched further once in a hundred times, by each test
 TELLING = 4.0  # the χ² that a pattern must hold to matter, however regular it is: that of a shift by two sds
@@ -34,7 +35,14 @@ def patterns(trajectory: Trajectory) -> np.ndarray:
     return scores
 
 
+def sizes_guessed(formulation: Formulation) -> bool:
+    return any(size.guess for size in formulation.noise.values())
+
+
 def plausible(iterate: Iterate, cost: float) -> bool:
+    """Where the size of the noise is itself estimated, every minimum would pass, and so none does."""
+    if any(sizes_guessed(trajectory.nlp.process.formulation) for trajectory in iterate.trajectories):
+        return False
     return cost < plausible_cost(iterate) and all(
         patterns(t).max(initial=0) < SUSPECT_PATTERN for t in iterate.trajectories
     )

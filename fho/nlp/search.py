@@ -11,22 +11,25 @@ import numpy as np
 from scipy.linalg import qr
 
 from fho.errors import SolveError
-from fho.nlp.descent import Descent, descend, with_duals
+from fho.nlp.covariance import Posterior
+from fho.nlp.descent import CAREFUL, Descent, confirmed, descend, with_duals
 from fho.nlp.iterate import Iterate
 from fho.nlp.outcome import Effort
 from fho.nlp.outliers import strays
 from fho.nlp.plausibility import plausible, plausible_cost
 from fho.nlp.problem import Transcription, Unknowns
 from fho.nlp.refinement import settled
+from fho.nlp.reweighting import reweighted
+from fho.nlp.shooting import shoot
 from fho.nlp.solution import Solution, UnfinishedError
 from fho.nlp.solve import clearly_worse, solve
-from fho.nlp.starts import STRETCHES, from_the_samples, half_recalled, rough_cost, scattered
+from fho.nlp.starts import NEARBY, STRETCHES, from_the_samples, half_recalled, rough_cost, scattered
 
 MAX_DESCENTS = 16
 SCATTERS = ((16, 3), (64, 6))  # how many starts are drawn, and how many of the best are followed
 PATIENCE = 2  # descents back to a known minimum that end the search; one to another, poorer minimum counts half
+PER_DESCENT = 5  # so many unknowns without a prior add one descent to that patience: they make room for more minima
 VERY_POOR = 10  # times the plausible cost: the patience is then doubled
-CAREFUL = 0.03  # times the usual tolerances of the mesh and the integrator
 FINALISTS = 3  # minima that are tried in turn if the solver fails
 NEAR_GUESS = 0.5  # in scales: so near its guess, an undetermined unknown is left alone
 
@@ -46,10 +49,13 @@ def search(
     """
     found = [Descent(incumbent.iterate, incumbent.cost, 0)] if incumbent else []
     failures: list[SolveError] = []
+    further = sum(quantity.estimated and not quantity.sd for quantity in unknowns.quantities) // PER_DESCENT
+    if not unknowns.names and not any(run.template.nw or run.template.constrained or run.robust for run in runs):
+        return incumbent or _simulated(Iterate.at(unknowns, runs, unknowns.guess))
 
     def ranked(points: Sequence[np.ndarray]) -> list[Iterate]:
         costs = []
-        for point in points:
+        for point in {point.tobytes(): point for point in points}.values():
             try:
                 effort.require_time()
                 costs.append((rough_cost(iterate := Iterate.at(unknowns, runs, point)), iterate))
@@ -64,24 +70,26 @@ def search(
             for shares in STRETCHES:
                 with suppress(SolveError):
                     yield from ranked(from_the_samples(Iterate.at(unknowns, runs, starts[-1]), effort, *shares))
+            yield from ranked(scattered(unknowns, list(starts), 4 * further, NEARBY))[: 2 * further] if further else ()
             for drawn, followed in SCATTERS:
                 yield from ranked(scattered(unknowns, list(starts), drawn))[:followed]
 
     fruitless = 0.0
-    for attempt, start in enumerate(islice(candidates(), MAX_DESCENTS)):
+    for attempt, start in enumerate(islice(candidates(), MAX_DESCENTS + 2 * further)):
         before = found[0].cost if found else np.inf
         try:
             descent = descend(start, effort, known=[minimum.iterate.values for minimum in found])
+            descent = confirmed(descent, effort) if descent.cost < 0.99 * before else descent
         except SolveError as error:
             failures.append(error)
             continue
-        progress((attempt + 1) / MAX_DESCENTS)
+        progress((attempt + 1) / (MAX_DESCENTS + 2 * further))
         if np.isfinite(descent.cost):
             cost = descent.cost - sum(strays(trajectory)[1] for trajectory in descent.iterate.trajectories)
             insort(found, descent._replace(cost=cost), key=attrgetter("cost"))
         best = found[0]
         fruitless = 0 if best.cost < 0.99 * before - 0.1 else fruitless + (1 if np.isinf(descent.cost) else 0.5)
-        patience = PATIENCE * (1 if best.cost < VERY_POOR * plausible_cost(best.iterate) else 2)
+        patience = PATIENCE * (1 if best.cost < VERY_POOR * plausible_cost(best.iterate) else 2) + further
         if not widely or fruitless >= patience or effort.overdue or plausible(best.iterate, best.cost):
             break
     try:
@@ -98,6 +106,13 @@ def search(
         return solve(careful[0].iterate, effort, careful[0])
 
 
+def _simulated(iterate: Iterate) -> Solution:
+    """With nothing to choose there is no NLP, and the integrator's trajectory is the solution."""
+    iterate = settled(iterate)[0].each(reweighted)
+    shots = [shoot(trajectory) for trajectory in iterate.trajectories]
+    return Solution(iterate, iterate.start_cost + sum(shot.cost for shot in shots), Posterior(iterate), shots)
+
+
 def _finished(
     found: Sequence[Descent], earlier: list[SolveError], incumbent: Solution | None, effort: Effort
 ) -> Solution:
@@ -110,7 +125,8 @@ def _finished(
             return incumbent
         try:
             with suppress(SolveError):
-                descent = Descent(*settled(descent.iterate), steps=1)
+                coarseness = min(1.0, descent.coarseness)
+                descent = Descent(*settled(descent.iterate, coarseness), 1, coarseness)
             solution = solve(with_duals(descent.iterate), effort, descent)
         except SolveError as error:
             failures.append(error)

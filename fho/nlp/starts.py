@@ -21,6 +21,7 @@ DATA_ELEMENTS = 48  # at most, for a start on the data: each holds a turn of the
 TRUSTED = 6.0  # how many times off it lets a guess be: set free, IPOPT closes defects by switching reactions off
 STRETCHES = ((1 / 3, (2 / 3,)), (1.0, ()), (0.0, (1 / 8, 1 / 4, 1 / 2)))  # the shares for `from_the_samples`, in turn
 SWITCHED_OFF = 1 / 5  # of its guess: an unknown that has shrunk below this may have switched its reaction off
+NEARBY, WIDELY = (3.0,), (10.0, 10.0, 100.0, 100.0)  # how many times off scattered starts may be, each in turn
 PRIOR_REACH = 2.5  # how many sds of a prior the scattered starts span
 RANKING_SAMPLES, RANKING_TOLERANCE = 64, 1e-4  # of each measurement, and of the integrator: enough to rank starts
 
@@ -87,15 +88,17 @@ def half_recalled(minimum: Iterate) -> list[np.ndarray]:
     return [np.where(shrunk, minimum.unknowns.guess, minimum.values)] if shrunk.any() else []
 
 
-def scattered(unknowns: Unknowns, centres: list[np.ndarray], count: int) -> list[np.ndarray]:
-    """A seeded Latin hypercube: within reach of a prior, and otherwise up to 10 and 100 times either way."""
+def scattered(
+    unknowns: Unknowns, centres: list[np.ndarray], count: int, factors: Sequence[float] = WIDELY
+) -> list[np.ndarray]:
+    """A seeded Latin hypercube: within reach of a prior, and otherwise up to one of the `factors` either way."""
     from scipy.stats.qmc import LatinHypercube  # slow to import, and a good fit never needs it
 
     sds = np.array([(quantity.sd or np.inf) if quantity.estimated else 0.0 for quantity in unknowns.quantities])
     points = []
     for k, row in enumerate(2 * LatinHypercube(len(sds), seed=count).random(count) - 1):
         centre = centres[k % len(centres)]
-        reach = np.minimum(PRIOR_REACH * sds / unknowns.typical, np.log(10.0 if k % 4 < 2 else 100.0))
+        reach = np.minimum(PRIOR_REACH * sds / unknowns.typical, np.log(factors[k % len(factors)]))
         point = np.where(centre != 0, centre * np.exp(row * reach), np.sinh(row * reach) * unknowns.typical)
         points.append(np.clip(point, unknowns.lower, unknowns.upper))
     return points
