@@ -37,6 +37,7 @@ class Descent(NamedTuple):
     steps: int
     coarseness: float = 1.0
     trail: tuple[np.ndarray, ...] = ()  # the unknowns before each step
+    rests: bool = False  # it ended for want of any gain, and not of steps or time
 
 
 def descend(iterate: Iterate, effort: Effort, coarseness: float = ROUGH, known: Sequence[np.ndarray] = ()) -> Descent:
@@ -65,7 +66,7 @@ def descend(iterate: Iterate, effort: Effort, coarseness: float = ROUGH, known: 
                 break
             radius, share = length / 3, share / 3
             if expected < enough / 10 or share < ENOUGH / 10 or effort.overdue:
-                return Descent(iterate, cost, steps, coarseness, trail)
+                return Descent(iterate, cost, steps, coarseness, trail, not effort.overdue)
         gained, trail = cost - better[1], (*trail, iterate.values)
         if gained > GOOD * expected:
             radius = min(LONGEST, max(radius, 2.5 * length))
@@ -73,7 +74,7 @@ def descend(iterate: Iterate, effort: Effort, coarseness: float = ROUGH, known: 
             radius = length / 2
         (iterate, cost), share, stalls = better, min(1.0, 3 * share), stalls + 1 if gained < enough else 0
         steps, effort.total = steps + 1, effort.total + 1
-    return Descent(iterate, cost, steps, coarseness, trail)
+    return Descent(iterate, cost, steps, coarseness, trail, steps < MAX_STEPS and not effort.overdue)
 
 
 def confirmed(descent: Descent, effort: Effort) -> Descent:
