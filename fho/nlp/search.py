@@ -90,7 +90,9 @@ def search(
         best = found[0]
         fruitless = 0 if best.cost < 0.99 * before - 0.1 else fruitless + (1 if np.isinf(descent.cost) else 0.5)
         patience = PATIENCE * (1 if best.cost < VERY_POOR * plausible_cost(best.iterate) else 2) + further
-        if not widely or fruitless >= patience or effort.overdue or plausible(best.iterate, best.cost):
+        # So many unknowns can follow the noise in several ways, and the first plausible one need not be the best.
+        accepted = fruitless >= further - 1 and plausible(best.iterate, best.cost)
+        if not widely or fruitless >= patience or effort.overdue or accepted:
             break
     try:
         return _finished(found, failures, incumbent, effort)

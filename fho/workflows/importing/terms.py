@@ -253,6 +253,8 @@ def text(term: Term, spelling: Callable[[str], str] = str, strict: bool = True) 
         return text(args[0], spelling, strict) + "".join(f" - {x[1:]}" if x[0] == "-" else f" + {x}" for x in written)
     if op == "*":
         factors = (f" / {inside(parts(x, 'inv')[0], '*')}" if is_call(x, "inv") else f" * {inside(x)}" for x in args)
+        if (isinstance(args[0], float) and args[0] < 0) or is_call(args[0], "neg"):
+            return text(negative(multiply(negative(args[0]), *args[1:])), spelling, strict)
         return f"1{''.join(factors)}".removeprefix("1 * ")
     if op == "**":
         return "**".join(inside(x, "*", "**") for x in args)

@@ -202,8 +202,6 @@ class _Translation:
         course, states, steady = self.course, self.roles.states, {}
         opening = course.history[0]
         if course.settles:
-            if opening:
-                raise InputError("changing a species after pre-equilibration cannot be carried over.")
             course.require_autonomous()
             origin = self._changes("initial value", {name: course.initial(name) for name in states}, settling=True)
             then, values = self._changes("new value", opening), dict.fromkeys(self.spelling.values(), "steady")
