@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from fho.workflows.monitor.api import Monitor
     from fho.workflows.result import Result
     from fho.workflows.simulate import simulate
+    from fho.workflows.tune.workflow import tune
 
 __all__ = [
     "Formulation",
@@ -37,6 +38,7 @@ __all__ = [
     "import_model",
     "load_formulation",
     "simulate",
+    "tune",
 ]
 
 _HOMES = {
@@ -46,6 +48,7 @@ _HOMES = {
     "find_runs": "workflows.loading",
     "import_model": "workflows.importing.importer",
     "load_formulation": "workflows.loading",
+    "tune": "workflows.tune.workflow",
 }
 
 register_solver()

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from fho.cli import calibrate, check, compare, estimate, example, import_, monitor, replay, simulate
+from fho.cli import calibrate, check, compare, estimate, example, import_, monitor, replay, simulate, tune
 from fho.errors import InputError, SolveError
 from fho.version import version
 
@@ -24,6 +24,7 @@ for command in (
     simulate.simulate,
     compare.compare,
     calibrate.calibrate,
+    tune.tune,
     monitor.monitor,
     replay.replay,
     check.check,

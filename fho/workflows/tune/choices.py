@@ -23,6 +23,8 @@ from fho.workflows.tune.past import Content
 Key = tuple[str, ...]  # the way to a number through the tables
 
 # Rough kinetics are off by tens of per cent, and a balance by a few. Each is a share of the quantity's size.
+STATED = 0
+STEP = 1
 PRIOR_SD = 0.25
 PARAMETER_DRIFT = 0.2  # over a whole run
 SPECIES_DRIFT = 0.03
@@ -48,9 +50,9 @@ class Choice:
         return self.key[-1] == "drift" or self.key[-2:] == ("bias", "sd")
 
 
-def choices_for(base: Content, calibration: Calibration, cases: Sequence[Case]) -> list[Choice]:
+def choices_for(base: Content, calibration: Calibration, cases: Sequence[Case], duration: float) -> list[Choice]:
     """`calibration` is on these runs, with nothing held out. It tells how large each quantity is."""
-    formulation, duration = Formulation.load(base), float(np.median([case.times[-1] for case in cases]))
+    formulation = Formulation.load(base)
     return [
         *_priors(formulation, calibration),
         *_drifts(formulation, calibration, cases, duration),
@@ -68,6 +70,8 @@ def _typical(formulation: Formulation, calibration: Calibration, name: str) -> t
     entries = [(run["initial"] | run["parameters"]).get(name) for run in runs]
     found = [(entry["value"], entry["sd"]) for entry in entries if entry and entry["sd"]]
     value, sd = np.mean(found, axis=0).tolist() if found else (quantity.nominal, 0.0)
+    if STATED and quantity.sd:
+        value = quantity.nominal
     if quantity.sd is None and sd > abs(value - quantity.nominal) > abs(quantity.nominal) > 0:
         value, sd = quantity.nominal, 0.0  # far away, and by less than its own error
     return value, max(abs(value), quantity.sd or sd) or 1.0
@@ -80,7 +84,7 @@ def _priors(formulation: Formulation, calibration: Calibration) -> Iterator[Choi
         place, (value, size) = _place(formulation, name), _typical(formulation, calibration, name)
         step, reach = quantity.sd or 2 * PRIOR_SD * size, 1 - SHORT_OF_BOUND
         lowest, highest = np.clip(reach * (np.array([quantity.min, quantity.max]) - value) / step, -FARTHEST, FARTHEST)
-        yield Choice((*place, "guess"), value, step, lowest, highest)
+        yield Choice((*place, "guess"), value, step * STEP, lowest / STEP, highest / STEP)
         if name in formulation.parameters:
             yield Choice((*place, "sd"), min(step, PRIOR_SD * size))
         else:  # that a few batches began alike says little about the next inoculum, so this is never narrowed

@@ -18,6 +18,7 @@ from fho.observers.ekf import EXACT
 from fho.process.balances import Process
 from fho.process.symbolic import column
 from fho.runs.robust import HUBER
+from fho.workflows.tune.score import surprise
 
 GAMMA = 1 - 1 / math.sqrt(2)
 NEWTON_STEPS = 3  # the first overshoots where a substrate runs out, and two bring it back
@@ -66,7 +67,7 @@ def filter_step(process: Process, seen: int) -> ca.Function:
     covariance = _symmetric(transition @ ca.tril2symm(triangle) @ transition.T + h * (noise @ noise.T))
 
     predicted, slopes = measured(end, state, signals)
-    corrected = state
+    corrected, surprises = state, []
     for k, measurement in enumerate(list(process.formulation.measurements.values())[:seen]):
         value, count, spread = (part[k] for part in samples)
         c, level = ca.if_else(count > 0, slopes[k, :], 0), ca.if_else(count > 0, predicted[k], 0)
@@ -75,6 +76,7 @@ def filter_step(process: Process, seen: int) -> ca.Function:
         scatter = measurement.sd**2 + spread**2 + measurement.relative_sd**2 * (level**2 + doubt)
         scatter = ca.if_else(scatter > 0, scatter, (EXACT * value) ** 2)
         variance = doubt + scatter / ca.fmax(count, 1e-12) + TINY
+        surprises.append(ca.if_else(count > 0, surprise(innovation, variance, ca.log), 0))
         if process.formulation.estimator.loss == "huber":
             variance *= ca.sqrt(ca.fmax(1, innovation**2 / variance / HUBER**2))
         corrected = corrected + reach * (innovation / variance)
@@ -83,8 +85,10 @@ def filter_step(process: Process, seen: int) -> ca.Function:
 
     predicted, slopes = (part[seen:, :] for part in measured(end, corrected, signals))
     held_out = ca.vertcat(predicted, ca.sum2((slopes @ covariance) * slopes))
-    before, after = (ca.vertcat(m, p.nz[:]) for m, p in ((mean, triangle), (corrected, ca.tril(ca.densify(covariance)))))
-    results = [ca.densify(after), ca.densify(held_out)]
+    before, after = (
+        ca.vertcat(m, p.nz[:]) for m, p in ((mean, triangle), (corrected, ca.tril(ca.densify(covariance))))
+    )
+    results = [ca.densify(after), ca.densify(held_out), ca.densify(column(surprises))]
     return ca.Function("step", [before, table, drifts, times], results, {"cse": True})
 
 

@@ -20,6 +20,7 @@ from fho.workflows.tune.kalman import filter_step
 from fho.workflows.tune.score import surprise, weights
 from fho.workflows.tune.steps import cut, scored_samples
 
+SEEN = 0.3
 SCORED = 50  # times in a run at which one held-out measurement counts: closer ones tell nothing new about a band
 
 
@@ -79,13 +80,16 @@ class RunScore:
         steps, scored, f = cut(self.case.evidence, self.scored, count), self.scored, self.case.everything.formulation
         numbers, table = ca.MX.sym("numbers", self._numbers.numel()), steps.table
         belief, drifts, times = self._start(numbers)
-        held = self._step.mapaccum("filter", len(steps.t), {"base": -1})(belief, table, drifts, times)[1]
+        _, held, surprises = self._step.mapaccum("filter", len(steps.t), {"base": -1})(belief, table, drifts, times)
         places = held.size1() * steps.t.searchsorted(scored.t) + self._held[scored.channel]
         means, variances = held[places.tolist()], held[(places + held.size1() // 2).tolist()]
         values, noises = compared(f, scored, scored.values), noise_at(f, scored, scored.values)
         noises = np.where(noises > 0, noises, EXACT * np.abs(values).max() or 1.0)
         errors, variances = (ca.DM(values) - ca.vec(means)) / noises, 1 + ca.fmax(ca.vec(variances), 0) / noises**2
-        return ca.Function("score", [numbers], [ca.dot(weights(scored.channel), surprise(errors, variances, ca.log))])
+        weight = weights(scored.channel)
+        followed = ca.dot(ca.DM(1 / np.maximum((steps.counts > 0).sum(axis=1), 1)), ca.sum2(surprises))
+        followed *= SEEN * weight.sum() / max(len(steps.counts), 1)
+        return ca.Function("score", [numbers], [ca.dot(weight, surprise(errors, variances, ca.log)) + followed])
 
 
 def _bounds(process: Process) -> list[tuple[float, float]]:

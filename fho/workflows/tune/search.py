@@ -7,7 +7,6 @@ import numpy as np
 from scipy.optimize import minimize
 
 from fho.errors import SolveError
-from fho.observers.estimator import Progress
 from fho.process.symbolic import Buffered
 from fho.workflows.tune.choices import FARTHEST, Choice, Key, with_numbers
 from fho.workflows.tune.objective import RunScore
@@ -30,20 +29,19 @@ def search(
     runs: Sequence[PastRun],
     held_out: tuple[str, ...],
     seed: int,
-    progress: Progress,
 ) -> dict[Key, float]:
     """The tuned numbers, rounded. A lag or a bias that does not help is left out."""
     defaults, compiled = {choice.key: choice.default for choice in choices}, dict[str, ca.Function]()
     content, start = with_numbers(base, defaults), np.array(list(defaults.values()))
     scores = [RunScore(run.case(content, held_out), defaults, compiled) for run in runs]
     objective = Objective(choices, [_resolved(score, start) for score in scores])
-    theta = objective.minimum(objective.start(np.random.default_rng(seed)), EVALUATIONS, progress)
+    theta = objective.minimum(objective.start(np.random.default_rng(seed)), EVALUATIONS)
     extras = [choice.key[:3] for choice in choices if choice.key[0] == "measurements"]
     for extra in dict.fromkeys(extras):
         cost, present = objective.cost(theta), objective.present.copy()
         own = np.array([choice.key[:3] == extra for choice in choices])
         objective.present[own], without = False, np.where(np.r_[own, False], 0.0, theta)
-        without = objective.minimum(without, EVALUATIONS // 4, lambda _: None)
+        without = objective.minimum(without, EVALUATIONS // 4)
         if objective.cost(without) < cost + WORTH:
             theta = without
         else:
@@ -108,11 +106,10 @@ class Objective:
                 return theta
         raise SolveError("the filter that scores a tuning breaks down on these runs, whatever the drifts")
 
-    def minimum(self, start: np.ndarray, evaluations: int, progress: Progress) -> np.ndarray:
+    def minimum(self, start: np.ndarray, evaluations: int) -> np.ndarray:
         tried: list[tuple[float, np.ndarray]] = []
 
         def evaluate(theta: np.ndarray) -> tuple[float, np.ndarray]:
-            progress(min(len(tried) / evaluations, 1.0))
             if found := self._evaluated(theta):
                 tried.append((found[0], theta.copy()))
                 return found

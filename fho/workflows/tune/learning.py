@@ -1,0 +1,43 @@
+"""What one set of runs teaches: a calibration, and a tuning."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fho.errors import SolveError
+from fho.process.formulation import Formulation
+from fho.process.sizes import automatic, split_key
+from fho.process.symbolic import ENGINE_LOCK
+from fho.workflows.calibrate import calibrate_batch
+from fho.workflows.calibrated import misfits
+from fho.workflows.loading import Batch
+from fho.workflows.tune.choices import Key, choices_for, with_numbers
+from fho.workflows.tune.past import Content, PastRun
+from fho.workflows.tune.search import search
+
+
+@dataclass(frozen=True)
+class Learnt:
+    calibrated: Content  # the given formulation, if the calibration failed
+    misfits: list[str]  # of the calibration
+    tuned: dict[str, Any]
+    numbers: dict[Key, float]  # those that the tuning has set
+    duration: float  # of a typical run
+
+
+def learn(given: Content, held_out: tuple[str, ...], seed: int, runs: Sequence[PastRun]) -> Learnt:
+    formulation = Formulation.load(given)
+    calibration = calibrate_batch(formulation, Batch({}, {run.name: run.case(given) for run in runs}, {}, ()))
+    sizes, wanted = calibration.summary["errors"], automatic(formulation)
+    if missing := [key for key in wanted if key not in sizes]:
+        raise SolveError(f'no fit of the runs gave {missing[0]}, which is "auto"')
+    learnt: dict[Key, float] = {split_key(key): float(f"{sizes[key]:.4g}") for key in wanted}
+    base = with_numbers(given, learnt)
+    cases = [run.case(base, held_out) for run in runs]
+    duration = float(np.median([case.times[-1] for case in cases]))
+    with ENGINE_LOCK:
+        numbers = learnt | search(base, choices_for(base, calibration, cases, duration), runs, held_out, seed)
+    calibrated = base if calibration.formulation is None else calibration.formulation.content
+    return Learnt(calibrated, misfits(calibration.summary), with_numbers(base, numbers), numbers, duration)
