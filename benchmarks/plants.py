@@ -55,7 +55,10 @@ PLANTS = {"exact": monod, "haldane": haldane, "contois": contois}
 def batch(kinetics, seed):
     """The run's table, and the true biomass at its times."""
     random = np.random.default_rng(seed)
-    own, start = np.exp(0.05 * random.standard_normal(3)), [0.4 + 0.05 * random.standard_normal(), random.normal(10, 0.5), 1]
+    own, start = (
+        np.exp(0.05 * random.standard_normal(3)),
+        [0.4 + 0.05 * random.standard_normal(), random.normal(10, 0.5), 1],
+    )
 
     def balances(t, y):
         x, s, volume = np.maximum(y, 0)

@@ -23,8 +23,6 @@ from fho.workflows.tune.past import Content
 Key = tuple[str, ...]  # the way to a number through the tables
 
 # Rough kinetics are off by tens of per cent, and a balance by a few. Each is a share of the quantity's size.
-STATED = 0
-STEP = 1
 PRIOR_SD = 0.25
 PARAMETER_DRIFT = 0.2  # over a whole run
 SPECIES_DRIFT = 0.03
@@ -43,6 +41,10 @@ class Choice:
     step: float | None = None
     lowest: float = -FARTHEST
     highest: float = FARTHEST
+
+    @property
+    def is_spread(self) -> bool:
+        return self.key[-1] in ("sd", "drift")
 
     @property
     def is_model_error(self) -> bool:
@@ -65,16 +67,17 @@ def _place(formulation: Formulation, name: str) -> Key:
 
 
 def _typical(formulation: Formulation, calibration: Calibration, name: str) -> tuple[float, float]:
-    """Its value and its size. The value is the guess, unless the calibration has determined it."""
+    """Its value and its size. The value is the user's guess, unless that has no sd and the calibration rules it out.
+
+    Calibrated constants make up for what the kinetics lack, which is now the drift's job, so they are the worse centre.
+    """
     quantity, runs = formulation.quantities[name], [result.summary for result in calibration.runs.values()]
     entries = [(run["initial"] | run["parameters"]).get(name) for run in runs]
     found = [(entry["value"], entry["sd"]) for entry in entries if entry and entry["sd"]]
     value, sd = np.mean(found, axis=0).tolist() if found else (quantity.nominal, 0.0)
-    if STATED and quantity.sd:
-        value = quantity.nominal
-    if quantity.sd is None and sd > abs(value - quantity.nominal) > abs(quantity.nominal) > 0:
-        value, sd = quantity.nominal, 0.0  # far away, and by less than its own error
-    return value, max(abs(value), quantity.sd or sd) or 1.0
+    if quantity.sd or sd > abs(value - quantity.nominal):
+        value, sd = quantity.nominal, quantity.sd or 0.0
+    return value, max(abs(value), sd) or 1.0
 
 
 def _priors(formulation: Formulation, calibration: Calibration) -> Iterator[Choice]:
@@ -84,7 +87,7 @@ def _priors(formulation: Formulation, calibration: Calibration) -> Iterator[Choi
         place, (value, size) = _place(formulation, name), _typical(formulation, calibration, name)
         step, reach = quantity.sd or 2 * PRIOR_SD * size, 1 - SHORT_OF_BOUND
         lowest, highest = np.clip(reach * (np.array([quantity.min, quantity.max]) - value) / step, -FARTHEST, FARTHEST)
-        yield Choice((*place, "guess"), value, step * STEP, lowest / STEP, highest / STEP)
+        yield Choice((*place, "guess"), value, step, lowest, highest)
         if name in formulation.parameters:
             yield Choice((*place, "sd"), min(step, PRIOR_SD * size))
         else:  # that a few batches began alike says little about the next inoculum, so this is never narrowed

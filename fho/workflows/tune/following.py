@@ -1,4 +1,4 @@
-"""A past run followed on-line by the real estimator, without the held-out measurements. Every figure comes from here."""
+"""A past run followed on-line by the real estimator, without the held-out measurements. It gives every figure."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace

@@ -28,10 +28,11 @@ TINY = 1e-150  # keeps 0/0 away from a measurement that has neither noise nor do
 
 
 def filter_step(process: Process, seen: int) -> ca.Function:
-    """(belief, a column of `Steps.table`, drifts, times) → (belief, each held-out reading's mean and variance).
+    """(belief, a column of `Steps.table`, drifts, times) → (belief, held-out means and variances, surprises).
 
     The belief is the states and constants, then the lower triangle of their covariance. The first `seen` measurements
-    correct it, and the others are held out. `times` are those of the sensors' states.
+    correct it, and the others are held out. `times` are those of the sensors' states. A surprise is minus the score of
+    a seen sample, before it is used.
     """
     point, (t, x, constants, u) = process.symbolic()
     nx, z = x.numel(), ca.vertcat(x, constants)

@@ -27,7 +27,7 @@ def lessons(tuned: Formulation, numbers: Mapping[Key, float], duration: float) -
     """The sensors first, then the parameters, then the species."""
     entries = dict.fromkeys(key[:2] for key in numbers)
     order = ["measurements", "parameters", "species", "reactor"]
-    found = []
+    found: list[str] = []
     for place in sorted(entries, key=lambda place: order.index(place[0])):
         own = {key[2:]: number for key, number in numbers.items() if key[:2] == place}
         found += _of_sensor(tuned, place[1], own) if place[0] == "measurements" else [_of(tuned, place, own, duration)]

@@ -20,7 +20,9 @@ from fho.workflows.tune.kalman import filter_step
 from fho.workflows.tune.score import surprise, weights
 from fho.workflows.tune.steps import cut, scored_samples
 
-SEEN = 0.3
+# The weight of foretelling each next sample of the other measurements, beside the assays'. With none, a few runs are
+# matched by kinetics that make no sense. Alone, it is the marginal likelihood, which chases the sensors.
+SEEN = 1.0
 SCORED = 50  # times in a run at which one held-out measurement counts: closer ones tell nothing new about a band
 
 
@@ -65,7 +67,9 @@ class RunScore:
                 if quantity.estimated:
                     move = self._number((*place, "guess"), quantity.nominal) - quantity.nominal
                     sd = self._number((*place, "sd"), sd)
-            moves, sds, drifts = [*moves, move], [*sds, sd], [*drifts, drift]
+            moves.append(move)
+            sds.append(sd)
+            drifts.append(drift)
         state, constants, slopes = guessed_start(process, self.case.evidence.schedule)
         spread = ca.SX(ca.DM(slopes)) @ ca.diag(column(sds))
         covariance = ca.densify(spread @ ca.DM(correlation_matrix(f, names)) @ spread.T)

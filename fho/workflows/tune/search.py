@@ -46,7 +46,10 @@ def search(
             theta = without
         else:
             objective.present[:] = present
-    found = zip(choices, objective.numbers(theta).tolist(), objective.present, strict=True)
+    # As in a prediction interval: the spreads are round a centre that was fitted to these runs, and not to the next.
+    learnt = np.array([choice.is_spread and choice.lowest < 0 for choice in choices])
+    numbers = objective.numbers(theta) * np.where(learnt, np.sqrt(1 + 1 / len(runs)), 1.0)
+    found = zip(choices, numbers.tolist(), objective.present, strict=True)
     return {choice.key: _rounded(choice, number) for choice, number, present in found if present}
 
 

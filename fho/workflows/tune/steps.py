@@ -1,4 +1,4 @@
-"""A run cut into the steps of the filter. A fast sensor is averaged over each step, so the work does not grow with it."""
+"""A run cut into the steps of the filter. A fast sensor is averaged over each step, to keep the work flat."""
 
 from dataclasses import dataclass
 
@@ -40,7 +40,7 @@ def scored_samples(everything: Evidence, held_out: tuple[str, ...], most: int) -
 
 
 def cut(evidence: Evidence, scored: Samples, count: int) -> Steps:
-    """About `count` steps up to the last of the `scored` samples. What changes less often gets a step's end of its own."""
+    """About `count` steps up to the last of the `scored` samples. A step also ends at each slow change."""
     end, schedule, channels = scored.t[-1], evidence.schedule, len(evidence.formulation.measurements)
     samples = evidence.samples.between(-np.inf, end)
     tracks = [np.unique(samples.t[samples.channel == channel]) for channel in range(channels)]

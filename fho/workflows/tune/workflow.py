@@ -107,7 +107,7 @@ def _past_runs(given: Formulation, runs: Runs, held_out: tuple[str, ...]) -> tup
     if not held_out:
         raise InputError(
             "tune learns how to do without a measurement, so name one with --hold-out, or hold_out in Python: "
-            f"the assay that the next batch will not have in time. The measurements are {', '.join(given.measurements)}."
+            f"the assay that the next batch will lack. The measurements are {', '.join(given.measurements)}."
         )
     if not given.without(held_out).measurements:
         raise InputError("every measurement is held out, so nothing is left to follow a batch by. Keep one.")
