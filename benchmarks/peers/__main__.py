@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.common import add_parts, count, header, row, timed
+from benchmarks.common import add_parts, count, header, row
+from benchmarks.peers import timed
 from benchmarks.peers.dompc_mhe import HORIZON, WARM_START, DoMpc
 from benchmarks.peers.fho_monitor import FhoMonitor
 from benchmarks.peers.processes import PROCESSES
@@ -14,19 +15,21 @@ from benchmarks.peers.pyomo_rebuilt import Rebuilt
 from benchmarks.peers.scipy_shooting import Shooting
 
 CONTENDERS = {
-    "mlico": ("fho, mlico", partial(FhoMonitor, method="mlico")),
+    "mlico": ("fho, mlico", FhoMonitor),
+    "newton": ('fho, mlico, solver = "newton"', partial(FhoMonitor, solver="newton")),
     "full-horizon": ("fho, full-horizon", partial(FhoMonitor, method="full-horizon")),
     "do-mpc": (f"do-mpc MHE, horizon {HORIZON}", DoMpc),
     "do-mpc-warm": ("the same, with IPOPT's warm-start options", partial(DoMpc, options=WARM_START)),
     "scipy": ("SciPy least_squares over solve_ivp", Shooting),
     "pyomo": ("Pyomo.DAE rebuilt, with fho_ipopt", Rebuilt),
 }
+YARDSTICKS = ("mlico", "newton")  # these take every sample, however long that lasts
 FIRST = 2  # the samples at the ends of the first interval count as set-up
 NOTES = f"""
 All data are simulated. Set-up is the construction and the first {FIRST} samples of the first draw, and steps are the
 samples after those. Error is that of the last state: the root mean square, over species and draws, of its distance
 from the truth as a share of the species' peak. A peer that runs out of time takes fewer steps; its ratio, and the error
-in brackets, are then mlico's on those same samples. Only fho's time includes sds."""
+in brackets, are then mlico's on those same samples. Times are the processor's, and only fho's include sds."""
 
 
 class Step(NamedTuple):
@@ -51,7 +54,7 @@ def race(process, names, draws, budget):
     for seed in range(draws):
         samples = process.samples(seed)
         for name in names:
-            limit = np.inf if name == "mlico" else budget
+            limit = np.inf if name in YARDSTICKS else budget
             if seed and spent[name] * (1 + 1 / len(records[name])) > limit:
                 continue  # another draw would not fit
             records[name].append(steps := [])
@@ -78,9 +81,14 @@ def final_error(record):
 def report(process, records):
     sizes = f"{len(process.species)} species, {len(process.unknowns)} unknowns, {len(process.times)} sample times"
     columns = "Estimator", "Set-up, ms", "Steps", "Failed", "Median step, ms", "Mean, ms", "Median ÷ mlico's"
+    columns += ("÷ newton's",) * ("newton" in records)
     header(f"{process.title}: {sizes}", *columns, "Error, %")
     for name, record in records.items():
-        same = [ours[: len(theirs)] for ours, theirs in zip(records["mlico"], record, strict=False)]
+        same = {
+            own: [ours[: len(theirs)] for ours, theirs in zip(records[own], record, strict=False)]
+            for own in YARDSTICKS
+            if own in records
+        }
         steps = later_steps(record)
         cut_short = len(steps) < len(later_steps(records["mlico"]))
         parts = ", ".join(f"{part} {1e3 * np.median([s.parts[part] for s in steps]):.1f}" for part in steps[0].parts)
@@ -91,8 +99,8 @@ def report(process, records):
             sum(not step.solved for step in steps),
             f"{median_ms(record):.2f}" + (f" ({parts})" if parts else ""),
             f"{1e3 * np.mean([step.seconds for step in steps]):.1f}",
-            f"{median_ms(record) / median_ms(same):.1f}",
-            final_error(record) + (f" ({final_error(same)})" if cut_short else ""),
+            *(f"{median_ms(record) / median_ms(ours):.1f}" for ours in same.values()),
+            final_error(record) + (f" ({final_error(same['mlico'])})" if cut_short else ""),
         )
 
 

@@ -4,8 +4,9 @@ import fho
 
 
 class FhoMonitor:
-    def __init__(self, process, method):
-        self.monitor = fho.Monitor(process.formulation, method=method)
+    def __init__(self, process, method="mlico", solver="ipopt"):
+        formulation = fho.load_formulation(process.formulation, {"estimator": {"solver": solver}})
+        self.monitor = fho.Monitor(formulation, method=method)
         self.species, self.measured = process.species, list(process.formulation["measurements"])
         self.times = iter(process.times.tolist())
 

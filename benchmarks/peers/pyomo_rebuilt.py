@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from pyomo import dae
 
 import fho  # noqa: F401  (registers fho_ipopt)
-from benchmarks.common import timed
+from benchmarks.peers import timed
 
 
 class Rebuilt:
@@ -61,9 +61,10 @@ class Rebuilt:
         if len(self.y) == 1:
             return self.start, True
         building, m = timed(self.build)
-        solving, results = timed(self.solver.solve, m)
+        solving, results = timed(self.solver.solve, m, load_solutions=False)
         self.parts = {"build": building, "solve": solving}
         if solved := pyo.check_optimal_termination(results):
+            m.solutions.load_from(results)
             self.last = {t: [m.x[name, t].value for name in self.process.species] for t in m.t}
             self.parameters = [variable.value for variable in m.p.values()]
         return self.last[max(self.last)], solved
