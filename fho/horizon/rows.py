@@ -13,7 +13,7 @@ from fho.process.priors import guessed_belief
 from fho.process.schedule import Schedule
 from fho.process.uncertainty import Belief, Columns, outputs_of
 
-CHUNK = 2048
+CHUNK = 2**17  # entries of the covariances that are held at once
 
 
 def states_at(solution: Solution, times: np.ndarray, run: int = 0) -> np.ndarray:
@@ -29,9 +29,9 @@ def in_chunks(
     beliefs: Callable[[slice], Sequence[np.ndarray]],
 ) -> Columns:
     """The outputs from `beliefs`, which gives the states and their spread for a slice of the times."""
-    parts = []
-    for first in range(0, len(times), CHUNK):
-        states, *spread = beliefs(chunk := slice(first, first + CHUNK))
+    parts, step = [], max(CHUNK // (len(process.states) + len(constants)) ** 2, 1)
+    for first in range(0, len(times), step):
+        states, *spread = beliefs(chunk := slice(first, first + step))
         parts.append(
             outputs_of(process).columns(times[chunk], states, constants, schedule.signals_at(times[chunk])[0], *spread)
         )

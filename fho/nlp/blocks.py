@@ -91,8 +91,9 @@ def assemble(groups: Sequence[tuple[Block, np.ndarray]]) -> tuple[dict[str, ca.M
     sides = {"gradient": (scale, ca.MX(1.0)), "jacobian": (factors, scale), "hessian": (scale, scale)}
     gradient, jacobian, hessian = (_scatter(parts[name], where[name], *sides[name]) for name in where)
     return {"x": x, "p": p, "f": f, "g": g}, {
-        "grad_f": ca.Function("grad_f", [x, p], [f, ca.densify(gradient)]),
-        "jac_g": ca.Function("jac_g", [x, p], [g, jacobian]),
+        # CasADi wants f and g beside their slopes, but IPOPT never reads them there.
+        "grad_f": ca.Function("grad_f", [x, p], [ca.MX(0.0), ca.densify(gradient)]),
+        "jac_g": ca.Function("jac_g", [x, p], [ca.MX.zeros(height), jacobian]),
         "hess_lag": ca.Function("hess_lag", [x, p, weight, duals], [hessian]),
     }
 

@@ -20,6 +20,7 @@ from fho.nlp.iterate import Duals, Iterate, Trajectory
 from fho.nlp.radau import SLOPES
 
 RIDGE = 1e-11  # added to the Hessian's diagonal, in proportion and outright, so that a flat direction gets no step
+DENSE = 2**19  # how many entries of the elements' Jacobians are held as dense matrices at once
 HELD = 1e-7  # the scaled distance within which an unknown that presses on its bound stays there
 
 
@@ -52,9 +53,8 @@ class Condensed:
         self._jacobian, sources, self._residuals, self.opening = slopes
         inner, width = sources.shape[1:]
         identity, leaving, self._banded = _patterns(template.nx, template.nz, template.nw, inner)
-        self._inverse = np.linalg.inv(self._jacobian)
         self.lift = np.empty((count, width + inner, width))  # y → (y, x)
-        self.lift[:, :width], self.lift[:, width:] = identity, self._inverse @ sources
+        self.lift[:, :width], self.lift[:, width:] = identity, self._solved(sources)
         self.transition = self.lift.take(leaving, axis=1)  # y → the next element's (z, 1)
         self._pulls = self._residuals.mT @ (self._residuals @ self.lift)  # y → the cost's gradient in (y, x)
         self.head, bent = self._head(iterate.scale[own])
@@ -66,12 +66,23 @@ class Condensed:
         self._chained = False
         self._condense()
 
+    def _solved(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Each element's linearised balances, solved for the right sides."""
+        (count, size, _), (rows, columns) = right.shape, self.template.pattern
+        solved, step = np.empty(right.shape), max(DENSE // size**2, 1)
+        for first in range(0, count, step):
+            dense = np.zeros((min(step, count - first), size, size))
+            dense[:, rows, columns] = self._jacobian[first : first + step]
+            solved[first : first + step] = np.linalg.solve(
+                dense.mT if transposed else dense, right[first : first + step]
+            )
+        return solved
+
     def _head(self, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Sets `entry`, from (unknowns, 1) to the first (z, 1). Returns the start's cost, and the duals' curvature."""
         trajectory, template, start = self.trajectory, self.template, self.trajectory.start
-        self.entry = np.zeros((template.nz + 1, template.na + 1))
+        self.entry = template.entry.copy()
         self.entry[: template.nx, :-1] = start.reach * scale / trajectory.scale[:, None]
-        self.entry[np.arange(template.nx, template.nz + 1), np.append(template.constants, template.na)] = 1.0
         gradient, *curvatures = template.head_slopes(1, start.free, trajectory.nlp.packed, trajectory.duals.head)
         forms, slopes = np.zeros((2, template.na + 1, template.na + 1)), start.slopes * scale
         forms[:, :-1, :-1] = slopes.T @ np.concatenate(curvatures) @ slopes
@@ -80,8 +91,6 @@ class Condensed:
 
     def gauss_newton(self) -> Self:
         """At the same point, without the curvature."""
-        if self._pulls is self._plain[1]:
-            return self
         twin = copy(self)
         twin.head, twin._pulls = self._plain
         twin._condense()
@@ -137,7 +146,7 @@ class Condensed:
     def decay(self) -> np.ndarray:
         """By element and drifting state: how many of its own time constants the element lasts."""
         own = np.array(self.trajectory.nlp.process.drifting, dtype=int) - self.template.nx
-        return self._jacobian[:, own, own] - SLOPES[-1, -1]
+        return self._jacobian[:, np.flatnonzero(np.equal(*self.template.pattern))[own]] - SLOPES[-1, -1]
 
     @property
     def log_det(self) -> float:
@@ -157,11 +166,11 @@ class Condensed:
         (count, size, width), y = self.transition.shape, self.expand(step, share)[:, :, None]
         moves, pulls = self.lift[:, width:] @ y, self.cost @ y
         pulls = self.feedback.mT @ pulls if width > size else pulls
-        costates = dtbtrs(self._band, pulls.reshape(-1, 1), "L", "T", "U")[0].reshape(count, 1, size)
-        slope = y.mT @ self._pulls[:, width:].mT
-        slope[:-1, :, -nx:] += costates[1:, :, :nx]
-        rows = ((slope @ self._inverse).reshape(count, -1, nx) / -trajectory.scale).reshape(count, -1)
-        duals = Duals(costates[0, 0, :nx] / -trajectory.scale, rows, np.zeros(rows.shape))
+        costates = dtbtrs(self._band, pulls.reshape(-1, 1), "L", "T", "U")[0].reshape(count, size, 1)
+        slope = self._pulls[:, width:] @ y
+        slope[:-1, -nx:] += costates[1:, :nx]
+        rows = (self._solved(slope, transposed=True).reshape(count, -1, nx) / -trajectory.scale).reshape(count, -1)
+        duals = Duals(costates[0, :nx, 0] / -trajectory.scale, rows, np.zeros(rows.shape))
         nodes = trajectory.nodes + moves.reshape(trajectory.nodes.shape) * trajectory.scale
         return float(np.abs(moves).max()), replace(
             trajectory, nodes=nodes, walk=trajectory.walk + y[:, size:, 0], duals=duals
@@ -172,21 +181,23 @@ class Quadratic:
     """The cost of a step d in the unknowns, in units of `scale`, is gradient · d + ½ dᵀ hessian d − `drift_gain`."""
 
     def __init__(self, iterate: Iterate, exact: bool = False, feasible: bool = False, active: bool = False) -> None:
-        self.scale = iterate.scale
+        self.scale, self._exact, self._blocks = iterate.scale, exact, iterate.unknowns.blocks
         with np.errstate(all="ignore"):
             self._add([Condensed(iterate, trajectory, own, exact, feasible, active) for trajectory, own in iterate])
 
     def gauss_newton(self) -> Self:
+        if not self._exact:
+            return self
         twin = copy(self)
+        twin._exact = False
         twin._add([part.gauss_newton() for part in self.parts])
         return twin
 
     def _add(self, parts: list[Condensed]) -> None:
         self.parts, size = parts, len(self.scale)
         form = np.zeros((size + 1, size + 1))
-        for part in parts:
-            places = np.append(part.own, size)
-            form[places[:, None], places] += part.head + part.body
+        for part, block in zip(parts, self._blocks, strict=True):
+            form[block] += part.head + part.body
         if not math.isfinite(form.sum()):
             raise np.linalg.LinAlgError
         self.gradient, self.hessian, self.least = form[:-1, -1], form[:-1, :-1], form[-1, -1] / 2
@@ -203,8 +214,9 @@ class Quadratic:
         """The best step within bounds. Raises LinAlgError where the quadratic has no minimum."""
         gradient, hessian, step = self.gradient, self.hessian.copy(), np.zeros(len(self.gradient))
         hessian.flat[:: len(gradient) + 1] = hessian.diagonal() * (1 + RIDGE) + (RIDGE + damping)
-        free = ~(((lower > -HELD) & (gradient >= 0)) | ((upper < HELD) & (gradient <= 0)) | (upper - lower < HELD))
-        if not free.all():
+        free: np.ndarray | slice = slice(None)
+        if np.minimum(-lower, upper).min(initial=np.inf) < HELD:
+            free = ~(((lower > -HELD) & (gradient >= 0)) | ((upper < HELD) & (gradient <= 0)) | (upper - lower < HELD))
             gradient, hessian, lower, upper = gradient[free], hessian[free][:, free], lower[free], upper[free]
         if len(gradient):
             root, move, failed = dposv(hessian, -gradient)

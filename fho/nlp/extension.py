@@ -35,7 +35,9 @@ def extended(iterate: Iterate, horizon: Horizon, settings: Settings, values: np.
     weighting = replace(Weighting.first(formulation, horizon.samples), aside=old.nlp.weighting.aside)
     tilt = old.nlp.tilt and {**old.nlp.tilt, "pivot": values[old.nlp.statement.tilted_places]}
     nlp = replace(moved.nlp, settings=settings, horizon=horizon, weighting=weighting, tilt=tilt)
-    iterate = iterate.having([replace(moved, nlp=nlp)]).placed(values)
+    iterate = iterate.having([replace(moved, nlp=nlp)])
+    if values is not iterate.values or settings is not old.nlp.settings or tilt or nlp.statement.steady:
+        iterate = iterate.placed(values)
 
     trajectory = iterate.trajectories[0]
     ends = old.nlp.edges[1:].searchsorted(edges[1:]).clip(max=len(old.walk) - 1)
@@ -43,10 +45,10 @@ def extended(iterate: Iterate, horizon: Horizon, settings: Settings, values: np.
     nodes, scale = trajectory.nodes, trajectory.scale
     nodes[0], kept[0] = trajectory.start.state, True
     if not kept.all():
-        first = int(kept.argmin())
-        path = integrate(trajectory, mesh.times_at(edges, POINTS)[first:].ravel(), PREDICTING, first)
+        since = (first := int(kept.argmin())), nodes[first - 1, -1]
+        path = integrate(trajectory, mesh.times_at(edges, POINTS)[first:].ravel(), PREDICTING, since)
         nodes[first:], scale = path.reshape(-1, *nodes.shape[1:]), np.maximum(scale, np.abs(path[-1]))
-    return iterate.having([reweighted(replace(trajectory, nodes=nodes, scale=scale))])
+    return replace(iterate, trajectories=(reweighted(replace(trajectory, nodes=nodes, scale=scale)),), stepping=True)
 
 
 def restated(iterate: Iterate, statement: Statement, settings: Settings, values: np.ndarray) -> Iterate:

@@ -15,7 +15,7 @@ from fho.nlp.iterate import Duals, Iterate, Trajectory
 from fho.nlp.outcome import Effort, Outcome
 from fho.nlp.radau import DEGREE
 from fho.nlp.template import Template
-from fho.process.symbolic import Buffered, capacity
+from fho.process.symbolic import Buffered
 
 QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 _COMMON = {
@@ -29,6 +29,7 @@ _COMMON = {
     "warm_start_init_point": "yes",
     "option_file_name": "",
     "mumps_pivot_order": 0,
+    "mumps_mem_percent": 100,  # IPOPT raises it where that is too little
     "mumps_permuting_scaling": 0,  # MUMPS's matching can take minutes on a chain of elements, and no limit stops it
 }
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
@@ -38,9 +39,12 @@ _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "
 class Approach(NamedTuple):
     barrier: float  # the first μ
     iterations: int  # after so many, a descent is the better way on
+    options: tuple[tuple[str, float], ...] = ()
 
 
 WARM = Approach(1e-8, 50)  # from the primals and duals of a neighbouring problem
+# For an on-line step. It stops an iteration sooner, and `solve.py` sees whether that was near enough.
+STEP = WARM._replace(options=(("tol", 0.05), ("constr_viol_tol", 1e-5), ("min_refinement_steps", 0)))
 NEAR = Approach(1e-3, 200)  # from where a descent has ended
 FAR = Approach(1e-1, 100)  # from a start that breaks the balances
 
@@ -60,7 +64,7 @@ class _Part(NamedTuple):
 def run_ipopt(iterate: Iterate, effort: Effort, approach: Approach) -> Outcome:
     """A solver serves meshes of about its size: the elements that are left over have no length and no samples."""
     estimator, unknowns = iterate.trajectories[0].nlp.process.formulation.estimator, iterate.unknowns
-    layout = tuple((t.nlp.template, tuple(own.tolist()), capacity(len(t.walk))) for t, own in iterate)
+    layout = tuple((t.nlp.template, tuple(own.tolist()), _capacity(len(t.walk))) for t, own in iterate)
     # A solver keeps its log open, and only a new one appends to what the others wrote.
     make = _solver.__wrapped__ if "output_file" in estimator.ipopt else _solver
     solver = make(layout, len(iterate.values), approach, estimator.time_limit, tuple(estimator.ipopt.items()))
@@ -88,6 +92,12 @@ def run_ipopt(iterate: Iterate, effort: Effort, approach: Approach) -> Outcome:
         return Outcome(_taken_back(iterate, layout, *results), failure)
     except SolveError as error:
         return Outcome(iterate, failure or str(error))
+
+
+def _capacity(count: int) -> int:
+    """The next of 1 to 8, 10, 12, 14, 16, 20, …: at most a fifth of the elements are spare."""
+    step = 1 << max(count.bit_length() - 3, 0)
+    return -(-count // step) * step
 
 
 def _parts(iterate: Iterate, trajectory: Trajectory, own: np.ndarray, size: int) -> list[_Part]:
@@ -195,7 +205,7 @@ def _solver(layout: Layout, unknowns: int, approach: Approach, seconds: float, c
     # No sound solve comes near this time, but a singular one can take minutes.
     options |= {"max_wall_time": min(seconds, 20 + used / 200), "max_iter": approach.iterations}
     options |= {"mu_init": approach.barrier} | ({"file_append": "yes"} if "output_file" in dict(chosen) else {})
-    return _Solver(*assemble(groups), options | dict(chosen))
+    return _Solver(*assemble(groups), options | dict(approach.options) | dict(chosen))
 
 
 def check_options(options: Mapping[str, Any]) -> None:

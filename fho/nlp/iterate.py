@@ -35,6 +35,15 @@ class Duals(NamedTuple):
     bounds: np.ndarray  # by element: of the bounds on its states
 
 
+class Check(NamedTuple):
+    """The collocation and the integrator side by side, each by element, τ and state, as of its last integration."""
+
+    edges: np.ndarray
+    collocated: np.ndarray
+    integrated: np.ndarray
+    allowed: np.ndarray  # as in `Shot`
+
+
 @dataclass(frozen=True)
 class Trajectory:
     """One run's part of the point."""
@@ -46,6 +55,7 @@ class Trajectory:
     duals: Duals
     scale: np.ndarray  # of each state
     errors: np.ndarray  # of each element when it was last checked, in tolerances
+    check: Check | None = None
 
     @property
     def entering(self) -> np.ndarray:
@@ -59,7 +69,7 @@ class Trajectory:
         data, jump = self.nlp.operations, integrator_of(self.nlp.process).jump
         return jump(len(entering), data["start"], entering, self.start.constants, data["level"], data["moved"])[0]
 
-    @property
+    @cached_property
     def polynomials(self) -> np.ndarray:
         """The state at every node: (element, node, state)."""
         return np.concatenate([self.opening(self.entering)[:, None], self.nodes], axis=1)
@@ -68,10 +78,10 @@ class Trajectory:
     def variables(self) -> np.ndarray:
         """Those of the template's element, a row each."""
         count = len(self.walk)
-        constants = np.broadcast_to(self.start.constants, (count, len(self.start.constants)))
+        constants = self.start.constants[None].repeat(count, axis=0)
         return np.concatenate([self.entering, constants, self.walk, self.nodes.reshape(count, -1)], axis=1)
 
-    @property
+    @cached_property
     def first_size(self) -> np.ndarray:
         """The scale of each state at the start, which for an inoculum is far below its later one."""
         size = np.where((self.start.size > 0) & (self.start.size < self.scale), self.start.size, self.scale)
@@ -137,6 +147,7 @@ class Iterate:
     bound_duals: np.ndarray
     curvature: float = 1.0  # the largest second derivative of the cost in the scaled unknowns
     warm: bool = False  # the duals are those of a solve
+    stepping: bool = False  # it is an on-line step's, for which the solver may stop early
 
     @classmethod
     def at(cls, unknowns: Unknowns, runs: Sequence[Transcription], values: np.ndarray) -> "Iterate":
@@ -164,7 +175,7 @@ class Iterate:
     def start_cost(self) -> float:
         return sum(trajectory.start.cost for trajectory in self.trajectories)
 
-    @property
+    @cached_property
     def room(self) -> tuple[np.ndarray, np.ndarray]:
         """The scaled steps that reach the bounds."""
         return (self.unknowns.lower - self.values) / self.scale, (self.unknowns.upper - self.values) / self.scale

@@ -12,6 +12,7 @@ from fho.nlp.outcome import Effort, Outcome
 
 MAX_STEPS = 8  # it converges quadratically or not at all
 CONVERGED = 3e-5  # the largest scaled move of the last step: the next would be its square
+NEARLY = 5e-3  # the same for an on-line step, after which `solve.py` sees whether that was near enough
 
 
 def run_newton(iterate: Iterate, effort: Effort) -> Outcome | None:
@@ -29,10 +30,11 @@ def run_newton(iterate: Iterate, effort: Effort) -> Outcome | None:
             effort.total += 1
             (lower, upper), scale, longest = iterate.room, iterate.scale, size
             iterate = iterate.having(trajectories).placed(iterate.values + step * scale)
-            if size < CONVERGED:
+            if size < (NEARLY if iterate.stepping else CONVERGED):
                 duals = -(quadratic.gradient + quadratic.hessian @ step) * ((step <= lower) | (step >= upper)) / scale
                 inside = not any(map(violates_bounds, iterate.trajectories))
-                return Outcome(replace(iterate, bound_duals=duals, warm=True), "", quadratic) if inside else None
+                solved = replace(iterate, bound_duals=duals, warm=True)
+                return Outcome(solved, "", quadratic if size < CONVERGED else None) if inside else None
     except (np.linalg.LinAlgError, SolveError):
         pass
     return None

@@ -156,6 +156,11 @@ class Unknowns:
     def uncertain(self) -> np.ndarray:
         return np.flatnonzero([quantity.estimated for quantity in self.quantities])
 
+    @cached_property
+    def blocks(self) -> list[tuple[np.ndarray, ...]]:
+        """Where each run's (unknowns, 1) lie in a matrix over all the unknowns and 1."""
+        return [np.ix_(*[np.append(own, len(self.names))] * 2) for own in self.places]
+
     def pinned(self, places: np.ndarray | int, values: np.ndarray | float) -> "Unknowns":
         """With some held at these values. They still count as free in the covariance."""
         lower, upper = self.lower.copy(), self.upper.copy()

@@ -7,12 +7,13 @@ import numpy as np
 
 from fho.errors import SolveError
 from fho.nlp import mesh
+from fho.nlp.condensing import Quadratic
 from fho.nlp.constraints import overshoot
 from fho.nlp.covariance import Posterior
 from fho.nlp.iterate import Duals, Iterate, Trajectory
 from fho.nlp.outcome import Effort, Outcome
 from fho.nlp.reweighting import reweighted
-from fho.nlp.shooting import CHECKING, Shot, adopt, shoot, walk_on
+from fho.nlp.shooting import CHECKING, Shot, adopt, recheck, shoot, walk_on
 from fho.nlp.solution import Solution
 
 MAX_ADDED_ELEMENTS = 3000  # beyond those that events and samples fix: more mean a solution that is not smooth
@@ -33,7 +34,7 @@ def remeshed(trajectory: Trajectory, edges: np.ndarray) -> Trajectory:
     duals = Duals(duals.head, duals.rows[source] * within, duals.bounds[source] * within)
     return Trajectory(
         replace(trajectory.nlp, edges=edges), trajectory.start, trajectory.nodes[source], walk_on(edges, trajectory),
-        duals, trajectory.scale, trajectory.errors[source],
+        duals, trajectory.scale, trajectory.errors[source], trajectory.check,
     )  # fmt: skip
 
 
@@ -76,7 +77,9 @@ def refine(solver: Callable[[Iterate], Outcome], iterate: Iterate, effort: Effor
         solved, failure, quadratic = solver(iterate)
         if failure:
             raise SolveError(failure)
-        shots = [shoot(trajectory, CHECKING * tightness) for trajectory in solved.trajectories]
+        shots, checks = zip(*(recheck(t, CHECKING * tightness) for t in solved.trajectories), strict=True)
+        if solved.stepping:
+            solved = solved.having(replace(t, check=c) for t, c in zip(solved.trajectories, checks, strict=True))
         apart = [
             (np.abs(t.nodes - s.nodes).max(axis=1) / s.allowed).max(axis=1)
             for t, s in zip(solved.trajectories, shots, strict=True)
@@ -88,24 +91,29 @@ def refine(solver: Callable[[Iterate], Outcome], iterate: Iterate, effort: Effor
         checked = zip(solved, shots, apart, strict=True)
         finer = [_for_states(solved, *run, shot, gap, tightness) for run, shot, gap in checked]
         if not any(finer):
-            posterior = Posterior(solved, quadratic)
-            errors, fresh = zip(*((spread.errors(), spread.fresh_noise()) for spread in posterior.spreads), strict=True)
-            if attempt < MAX_ROUNDS // 2:
-                wanted = zip(solved.trajectories, errors, fresh, strict=True)
-                finer = [_for_sds(t, error, missing, tightness) for t, error, (missing, _) in wanted]
-        if not any(finer):
-            # What is known of the errors keeps a later step from merging what is needed. That of a response is of
-            # one order lower than that of a state.
-            known = (
-                [s.errors, e**1.25 / TOO_COARSE, short] for s, e, (_, short) in zip(shots, errors, fresh, strict=True)
-            )
-            trajectories = tuple(
-                replace(t, errors=np.max(x, axis=0)) for t, x in zip(solved.trajectories, known, strict=True)
-            )
-            solved = replace(solved, trajectories=trajectories, curvature=posterior.curvature)
-            return Solution(solved, solved.start_cost + sum(shot.cost for shot in shots), posterior, shots)
+            solution, finer = _with_sds(solved, quadratic, shots, tightness if attempt < MAX_ROUNDS // 2 else None)
+            if solution:
+                return solution
         iterate = solved.having(new or old for new, old in zip(finer, solved.trajectories, strict=True))
     raise SolveError("an ODE integrator does not reproduce the collocation, however it is refined")
+
+
+def _with_sds(
+    solved: Iterate, quadratic: Quadratic | None, shots: Sequence[Shot], tightness: float | None
+) -> tuple[Solution | None, list[Trajectory | None]]:
+    """The solution, or else the finer trajectories that its sds ask for. Without a `tightness` they may not ask."""
+    posterior, finer, trajectories = Posterior(solved, quadratic), [], []
+    for trajectory, spread, shot in zip(solved.trajectories, posterior.spreads, shots, strict=True):
+        errors, (missing, short) = spread.errors(), spread.fresh_noise()
+        finer.append(_for_sds(trajectory, errors, missing, tightness) if tightness else None)
+        # What is known of the errors keeps a later step from merging what is needed. That of a response is of one
+        # order lower than that of a state.
+        known = np.maximum(np.maximum(shot.errors, errors**1.25 / TOO_COARSE), short)
+        trajectories.append(replace(trajectory, errors=known))
+    if any(finer):
+        return None, finer
+    solved = replace(solved, trajectories=tuple(trajectories), curvature=posterior.curvature)
+    return Solution(solved, solved.start_cost + sum(shot.cost for shot in shots), posterior, list(shots)), finer
 
 
 def _for_states(

@@ -1,12 +1,13 @@
 """The ODE integrator's view of a trajectory: its states, its cost, and how well the mesh can follow it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fho.errors import SolveError
 from fho.nlp import mesh
-from fho.nlp.iterate import Trajectory
+from fho.nlp.iterate import Check, Trajectory
 from fho.nlp.radau import DEGREE, NODES, POINTS, POINTS_TO_POWERS, WEIGHTS, basis
 from fho.process.integration import Forcing, integrator_of, sizes
 from fho.runs.robust import STRAY_COST, huber_loss
@@ -18,6 +19,7 @@ DRIFT_TOLERANCE = 1e-3  # the error that a drifting state may have besides, as a
 SAMPLE_TOLERANCE = 0.002  # of a measurement's polynomial, in sds of its samples
 SWITCH_TOLERANCE = 0.003  # the states fit a mesh that steps over a sharp switch, but their slopes in its time do not
 DIGITS = 1e-6  # relative to a reading: no mesh is asked for more, however small the sd
+UNMOVED = 0.03 / STATE_TOLERANCE  # an element that has moved by under 3 % still has the error that was found in it
 CHECKING, REPORTING = 1e-7, 1e-9  # the integrator's tolerances
 UNDEFINED = "a measurement's expression has no finite value on the trajectory"
 
@@ -25,6 +27,7 @@ UNDEFINED = "a measurement's expression has no finite value on the trajectory"
 _PROBES = (NODES[1:-1] + NODES[2:])[:2] / 2
 _TAUS = np.sort(np.concatenate([NODES, _PROBES]))
 _AT_NODES = _TAUS.searchsorted(NODES)
+_AT_TAUS = basis(_TAUS)
 _MISFIT = np.eye(len(_TAUS))[_TAUS.searchsorted(_PROBES)] - basis(_PROBES) @ np.eye(len(_TAUS))[_AT_NODES]
 
 
@@ -32,10 +35,14 @@ _MISFIT = np.eye(len(_TAUS))[_TAUS.searchsorted(_PROBES)] - basis(_PROBES) @ np.
 class Shot:
     """The integrator's solution on a mesh."""
 
-    nodes: np.ndarray
     allowed: np.ndarray  # (element, state): the error that counts as 1
     errors: np.ndarray  # of each element's polynomials through that solution
     cost: float
+    path: np.ndarray  # (element, τ, state)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return self.path[:, _AT_NODES[1:]]
 
 
 def _drift_per_step(edges: np.ndarray, drift: np.ndarray) -> np.ndarray:
@@ -64,20 +71,46 @@ def walk_on(edges: np.ndarray, trajectory: Trajectory) -> np.ndarray:
     return walk
 
 
-def integrate(trajectory: Trajectory, times: np.ndarray, tolerance: float = REPORTING, element: int = 0) -> np.ndarray:
-    """The states at the sorted times, from what enters an element."""
+def integrate(
+    trajectory: Trajectory, times: np.ndarray, tolerance: float = REPORTING, since: tuple[int, np.ndarray] | None = None
+) -> np.ndarray:
+    """The states at the sorted times, from the start, or `since` an element and the state that enters it."""
     nlp, start = trajectory.nlp, trajectory.start
-    state = trajectory.nodes[element - 1, -1] if element else start.state
+    element, state = since or (0, start.state)
     course = nlp.horizon.schedule, nlp.edges[element], times, trajectory.first_size * nlp.process.floors
     return integrator_of(nlp.process).run(state, start.constants, *course, tolerance, forcing_of(trajectory))
 
 
-def shoot(trajectory: Trajectory, tolerance: float = CHECKING) -> Shot:
-    """Integrate from the present unknowns and drift, and see how well the mesh can follow."""
-    nlp, times = trajectory.nlp, mesh.times_at(trajectory.nlp.edges, _TAUS[1:])
-    inside = integrate(trajectory, times.ravel(), tolerance).reshape(*times.shape, -1)
-    opening = trajectory.opening(np.concatenate([trajectory.start.state[None], inside[:-1, -1]]))
-    path = np.concatenate([opening[:, None], inside], axis=1)
+def recheck(trajectory: Trajectory, tolerance: float) -> tuple[Shot, Check]:
+    """`shoot` for a solved trajectory. It integrates from the first element that is new or has moved since `check`."""
+    edges, now, last = trajectory.nlp.edges, _AT_TAUS @ trajectory.polynomials, trajectory.check
+    if last is None:
+        shot = shoot(trajectory, tolerance)
+        return shot, Check(edges, now, shot.path, shot.allowed)
+    count = min(len(now) - 1, len(last.collocated))
+    moves, limit = now[:count] - last.collocated[:count], UNMOVED * last.allowed[:count, None]
+    kept = (np.abs(moves) <= limit).all(axis=(1, 2)) & (edges[1 : count + 1] == last.edges[1 : count + 1])
+    count = int(np.logical_and.accumulate(kept).sum())
+    shot = shoot(trajectory, tolerance, last.integrated[:count] + moves[:count])
+    pairs = (last.collocated, now), (last.integrated, shot.path)
+    collocated, integrated = (np.concatenate([old[:count], new[count:]]) for old, new in pairs)
+    return shot, Check(edges, collocated, integrated, shot.allowed)
+
+
+def shoot(trajectory: Trajectory, tolerance: float = CHECKING, known: np.ndarray | None = None) -> Shot:
+    """Integrate from the present unknowns and drift, and see how well the mesh can follow.
+
+    `known` is the path through the first elements, where that needs no integration.
+    """
+    nlp, done = trajectory.nlp, 0 if known is None else len(known)
+    times, path = (
+        mesh.times_at(nlp.edges[done:], _TAUS[1:]),
+        np.empty((len(nlp.edges) - 1, len(_TAUS), nlp.template.nx)),
+    )
+    path[:done] = known
+    state = path[done - 1, -1] if done else trajectory.start.state
+    path[done:, 1:] = integrate(trajectory, times.ravel(), tolerance, (done, state)).reshape(*times.shape, -1)
+    path[:, 0] = trajectory.opening(np.concatenate([trajectory.start.state[None], path[:-1, -1]]))
     local = np.abs(path).max(axis=1)
     so_far = np.maximum.accumulate(local)
     first = np.where(trajectory.start.size > 0, trajectory.first_size, sizes(so_far[-1], trajectory.scale))
@@ -93,9 +126,7 @@ def shoot(trajectory: Trajectory, tolerance: float = CHECKING) -> Shot:
     readings = np.where(sharpness[:, :, None] > 0, trajectory.readings(path, _TAUS), 0.0)
     if not (defined := np.isfinite(readings).all(axis=(1, 2))).all():
         # So long as the samples themselves have values, a finer mesh parts them from where there are none.
-        return Shot(
-            path[:, _AT_NODES[1:]], allowed, np.where(defined, errors, np.inf), exact_cost(trajectory, tolerance)
-        )
+        return Shot(allowed, np.where(defined, errors, np.inf), exact_cost(trajectory, tolerance), path)
     at_nodes = np.concatenate([readings[..., _AT_NODES], readings[..., len(_TAUS) :]], axis=2)
     factor = nlp.element_data["factor"]
     residuals = (factor[..., :-1] @ at_nodes[..., None])[..., 0] - factor[..., -1]
@@ -105,7 +136,7 @@ def shoot(trajectory: Trajectory, tolerance: float = CHECKING) -> Shot:
     misfit = np.abs(readings[..., : len(_TAUS)] @ _MISFIT.T).max(axis=2, initial=0) * sharpness
     misfit /= np.maximum(SAMPLE_TOLERANCE, DIGITS * sharpness * np.abs(at_nodes).max(axis=2))
     cost = nlp.process.trust(trajectory.start.constants) ** 2 * cost + trajectory.wandering
-    return Shot(path[:, _AT_NODES[1:]], allowed, np.maximum(errors, misfit.max(axis=1, initial=0)), cost)
+    return Shot(allowed, np.maximum(errors, misfit.max(axis=1, initial=0)), cost, path)
 
 
 def adopt(trajectory: Trajectory, shot: Shot) -> Trajectory:

@@ -1,6 +1,7 @@
 """A local solve. From the inside out, its loops are the solver's, reweighting, refinement, and stray samples."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ from fho.nlp import constraints
 from fho.nlp.condensing import Quadratic
 from fho.nlp.covariance import Posterior
 from fho.nlp.descent import Descent, descend
-from fho.nlp.ipopt import NEAR, WARM, run_ipopt
+from fho.nlp.ipopt import NEAR, STEP, WARM, run_ipopt
 from fho.nlp.iterate import Iterate
 from fho.nlp.newton import run_newton
 from fho.nlp.outcome import Effort, Outcome
@@ -22,6 +23,7 @@ from fho.nlp.solution import Solution, UnfinishedError
 
 MAX_DESCENTS = 3  # each makes the solver a better start
 NEGLIGIBLE = 0.02  # a gain in cost: that of moving by a fifth of an sd
+NEAR_ENOUGH = 0.002**2 / 2  # the gain that an on-line step may leave: that of moving by 0.002 sd
 NO_MINIMUM = "the cost keeps falling along a valley, and IPOPT finds no end to it"
 
 
@@ -41,12 +43,26 @@ def run_solver(iterate: Iterate, effort: Effort) -> Outcome:
     newton = iterate.trajectories[0].nlp.process.formulation.estimator.solver == "newton"
     if newton and (outcome := run_newton(iterate, effort)):
         return outcome
-    return run_ipopt(iterate, effort, WARM if iterate.warm else NEAR)
+    return run_ipopt(iterate, effort, (STEP if iterate.stepping else WARM) if iterate.warm else NEAR)
+
+
+def _on_the_mesh(iterate: Iterate, effort: Effort) -> Outcome:
+    """The solver stops an on-line step early. The quadratic, which the sds need anyway, says whether it must go on."""
+    solver = partial(with_settled_weights, partial(run_solver, effort=effort))
+    outcome = solver(iterate)
+    if not iterate.stepping or outcome.failure or outcome.quadratic:
+        return outcome
+    with suppress(np.linalg.LinAlgError):
+        quadratic = Quadratic(outcome.iterate, active=True)
+        if quadratic.gain(quadratic.step(*outcome.iterate.room)) < NEAR_ENOUGH:
+            return outcome._replace(quadratic=quadratic)
+    outcome = solver(replace(outcome.iterate, stepping=False))
+    return outcome._replace(iterate=replace(outcome.iterate, stepping=True))
 
 
 def _local(iterate: Iterate, effort: Effort, descent: Descent | None) -> Solution:
     """Where the solver fails, or ends above a descent, a further descent brings it nearer."""
-    solver = partial(with_settled_weights, partial(run_solver, effort=effort))
+    solver = partial(_on_the_mesh, effort=effort)
     tightness = min(1.0, descent.coarseness) if descent else 1.0
     for attempt in range(MAX_DESCENTS + 1):
         try:

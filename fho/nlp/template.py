@@ -1,7 +1,7 @@
 """A statement compiled once, whatever the mesh: one element, and the head that turns unknowns into a start."""
 
 from collections.abc import Mapping
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import casadi as ca
@@ -13,7 +13,7 @@ from fho.nlp.components import bounds_of, head_cost, sort_components
 from fho.nlp.radau import DEGREE
 from fho.nlp.statement import ELEMENT_DATA, Statement
 from fho.nlp.translate import Translator
-from fho.process.symbolic import Batch, column
+from fho.process.symbolic import Batch, column, nonzero_places
 
 
 class Template:
@@ -30,6 +30,8 @@ class Template:
         self.nx, self.nz = len(process.states), len(process.states) + len(process.constants)
         self.nw, self.na, self.ns = DEGREE * len(process.drifting), len(statement.unknowns), len(statement.steady)
         self.constants = np.array([statement.unknowns.index(name) for name in process.constants], dtype=int)
+        self.entry = np.zeros((self.nz + 1, self.na + 1))  # from (unknowns, 1) to (z, 1), but for the state
+        self.entry[self.nx :] = np.eye(self.na + 1)[[*self.constants, self.na]]
         m = statement.build(1)
         components = sort_components(statement, m)
         self.unknown_bounds = np.array([bounds_of(x) for x in m.unknown.values()]).reshape(-1, 2).T
@@ -67,29 +69,32 @@ class Template:
         self._reads_settings = ca.depends_on(rows, packed)
         data = ca.vertcat(data, packed) if self._reads_settings else data
 
-        # A residual reads every node, but a reading only one. Taken in two stages, the slopes need far fewer sweeps.
-        # A reading that no sample uses may have no value, as 0/0 at t = 0 has none, so it is taken as 0.
+        # A residual reads every node, but a reading only one. So derivatives are taken in two stages, of the residuals
+        # in `read` and of the readings in v, which needs far fewer operations.
         readings, read = column(map(walk, m.reading.values())), walk.symbols("read", m.reading.values())
-        outer = column(map(walk, [*m.residual.values(), *m.walk.values()]))
-        usage = ca.jacobian(outer, read)
-        used, inner = ca.densify(ca.sum1(ca.fabs(usage)).T) > 0, ca.jacobian(readings, v)
-        inner = ca.SX(inner.sparsity(), ca.if_else(used[inner.sparsity().row(), 0], ca.vec(inner.nz[:]), 0))
-        chained = ca.jacobian(outer, v) + usage @ inner
-        residuals, slopes = ca.substitute([outer, chained], [read], [ca.if_else(used, readings, 0)])
+        outer, both = column(map(walk, [*m.residual.values(), *m.walk.values()])), ca.vertcat(read, v)
+        weights, size = ca.SX.sym("weights", outer.numel()), read.numel()
+        usage, bent = ca.jacobian(outer, both), ca.hessian(ca.dot(weights, outer), both)[0]
+        stages = [outer, usage, ca.substitute(bent, weights, outer)]
+        residuals, usage, bent = ca.substitute(stages, [read], [_finite(readings)])
+        inner = ca.vertcat(_finite(ca.jacobian(ca.cse(readings), v)), ca.SX.eye(v.numel()))
+        pulls = usage.T @ residuals
 
-        # The Hessian is slopesᵀ slopes, plus a curvature that couples no two nodes.
-        constraints = ca.vertcat(defects, rows)
-        weights, duals = ca.SX.sym("weights", residuals.numel()), ca.SX.sym("duals", constraints.numel())
-        misfit = ca.hessian(ca.dot(weights, residuals), v)[0]
-        misfit = ca.SX(misfit.sparsity(), ca.if_else(ca.fabs(misfit.nz[:]) < np.inf, misfit.nz[:], 0))
-        bent = ca.hessian(ca.dot(duals, constraints), v)[0]
-        self._residuals, self._slopes, self._duals = residuals, slopes, duals
-        self._curvature = ca.substitute(misfit, weights, residuals), bent
+        # The balances and the readings share their rates, so one Hessian serves both. It couples no two nodes.
+        constraints = ca.cse(ca.vertcat(defects, rows))
+        duals, prices = ca.SX.sym("duals", constraints.numel()), ca.SX.sym("prices", size)
+        nodal = ca.hessian(ca.cse(ca.dot(ca.vertcat(prices, duals), ca.vertcat(readings, constraints))), v)[0]
+        if not ca.is_linear(readings, v):  # the curvature of one that has no value is left out
+            upper = ca.triu(nodal)
+            nodal = ca.triu2symm(ca.SX(upper.sparsity(), ca.if_else(ca.fabs(upper.nz[:]) < np.inf, upper.nz[:], 0)))
 
-        def hessian(weight: ca.SX) -> ca.SX:
-            return weight * (slopes.T @ slopes + self._curvature[0]) + bent
+        def hessian(weight: ca.SX | float, squares: ca.SX | None = None) -> ca.SX:
+            middle = weight * (bent + (usage.T @ usage if squares is None else squares))
+            return inner.T @ (middle @ inner) + ca.substitute(nodal, prices, ca.densify(weight * pulls[:size, 0]))
 
-        cost, gradient = ca.sumsqr(residuals) / 2, slopes.T @ residuals
+        self._residuals, self._slopes, self._duals = residuals, usage @ inner, duals
+        self._curvature = partial(hessian, 1.0, ca.SX(*bent.shape))
+        cost, gradient = ca.sumsqr(residuals) / 2, inner.T @ pulls
         self.element = Block(v, data, cost, gradient, constraints, duals, hessian, defects.numel(), names, equality)
 
     def _condensing(self, exact: bool) -> Batch:
@@ -99,19 +104,28 @@ class Template:
         columns, rows = ca.diag(ca.vertcat(scale, ca.SX.ones(self.nw), state_scale)), ca.diag(1 / state_scale)
         jacobian = rows @ self.element.jacobian[:inner, :] @ columns
         results = [
-            jacobian[:, free:],
+            jacobian[:, free:].nonzeros(),
             -_with_column(jacobian[:, :free], nz, corrected * rows @ self.element.constraints[:inner]),
             _with_column(self._slopes @ columns, nz, self._residuals),
             _with_column((rows[:nx, :nx] @ ca.jacobian(self._opening, v) @ columns)[:, :free], nz),
         ]
         arguments = [v, self.element.data, scale, corrected]
         if exact:
-            results.append(_with_column(_with_column(columns @ sum(self._curvature) @ columns, nz).T, nz))
+            results.append(
+                _with_column(_with_column(ca.triu2symm(ca.triu(columns @ self._curvature() @ columns)), nz).T, nz)
+            )
         return Batch([*arguments, self._duals] if exact else arguments, results)
 
     @cached_property
+    def pattern(self) -> np.ndarray:
+        return nonzero_places(self.element.jacobian[: DEGREE * self.nx, self.nz + self.nw :])
+
+    @cached_property
     def first_order(self) -> Batch:
-        """The defects' Jacobian in x, minus that in (z, 1, w), and those of the residuals and of the state at τ = 0."""
+        """The defects' Jacobian in x, minus that in (z, 1, w), and those of the residuals and of the state at τ = 0.
+
+        The first is by far the largest, and comes as its non-zeros. `pattern` says where they lie.
+        """
         return self._condensing(exact=False)
 
     @cached_property
@@ -171,6 +185,15 @@ def _rows(constraints: list[Any], walk: Translator) -> tuple[ca.SX, list[str], l
                 names.append(f"constraints.{stated[family]}" if family in stated else family)
                 equality.append(constraint.equality)
     return column(rows), names, equality
+
+
+def _finite(matrix: ca.SX) -> ca.SX:
+    """With the largest float for what has no value, as 0/0 at t = 0 has none.
+
+    Where no sample uses it, its weight of 0 then removes it. Where one does, the cost overflows.
+    """
+    largest = float(np.finfo(float).max)
+    return ca.SX(matrix.sparsity(), ca.fmin(ca.fmax(matrix.nz[:], -largest), largest))
 
 
 def _with_column(matrix: ca.SX, place: int, entries: ca.SX | None = None) -> ca.SX:
