@@ -20,7 +20,7 @@ from fho.horizon.laplace import with_drift_integrated
 from fho.nlp.ipopt import check_options
 from fho.nlp.observer_start import observer_start
 from fho.nlp.outcome import Effort
-from fho.nlp.plausibility import plausible
+from fho.nlp.plausibility import plausible, sizes_guessed
 from fho.nlp.problem import Transcription, Unknowns
 from fho.nlp.search import near_guesses, search
 from fho.nlp.solution import Solution
@@ -63,6 +63,8 @@ def fit_jointly(joint: Joint, runs: Sequence[Evidence], effort: Effort, progress
     observed = [observer_start(evidence) for evidence in runs]
     starts, solution = [_pooled(joint.unknowns, observed), joint.unknowns.guess], None
     progress(0.2)
+    if len(runs) == 1 or sizes_guessed(runs[0].formulation):  # then no run's own fit has anything to add
+        return with_drift_integrated(near_guesses(search(*joint, starts, effort), effort), effort)
     with suppress(SolveError):
         solution = search(*joint, starts, effort, widely=False)
     if solution is None or not plausible(solution.iterate, solution.cost):

@@ -10,7 +10,7 @@ from fho.errors import SolveError
 from fho.nlp import constraints
 from fho.nlp.condensing import Quadratic
 from fho.nlp.covariance import Posterior
-from fho.nlp.descent import Descent, descend
+from fho.nlp.descent import Descent, descend, with_duals, with_flat_held
 from fho.nlp.ipopt import NEAR, STEP, WARM, run_ipopt
 from fho.nlp.iterate import Iterate
 from fho.nlp.newton import run_newton
@@ -65,8 +65,11 @@ def _local(iterate: Iterate, effort: Effort, descent: Descent | None) -> Solutio
     solver = partial(_on_the_mesh, effort=effort)
     tightness = min(1.0, descent.coarseness) if descent else 1.0
     for attempt in range(MAX_DESCENTS + 1):
+        held = attempt == 1 and descent is not None and descent.rests and constraints.feasible(iterate)
         try:
-            solution = refine(solver, iterate, effort, tightness)
+            solution = refine(solver, with_duals(with_flat_held(iterate)) if held else iterate, effort, tightness)
+            if held:
+                solution = replace(solution, iterate=replace(solution.iterate, unknowns=iterate.unknowns))
             if not (descent and clearly_worse(solution.cost, descent.cost) and _comparable(descent.iterate)):
                 return solution
             cause = NO_MINIMUM
