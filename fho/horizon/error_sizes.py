@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import ndtri, stdtrit
 
 from fho.errors import SolveError
 from fho.horizon.joint import fit_jointly, joint_problem
@@ -40,6 +41,8 @@ NOISE, WANDER = 0.1, 0.3  # the cautious sizes: shares of the largest reading, a
 FLOOR = 1e-3  # of the readings' own spread, or of the quantity: no instrument is better, and the fit would chase it
 CEILING = 1e3  # times the cautious size
 INTERVAL = 1.92  # the rise in −log likelihood at the ends of a 95 % interval
+DOUBLING = math.log(2) - 3 / 8  # the rise from doubling an sd, for each of its degrees of freedom
+FEW = 4.5  # degrees of freedom, below which a 95 % interval would hold under 89 %. Student's t then widens the sd
 SETTLED, MAX_ROUNDS = 0.01, 12  # the relative change of every size that ends the rounds
 INLIERS = math.erf(HUBER / math.sqrt(2))  # what Huber's weights leave of the mean square of normal residuals
 
@@ -192,13 +195,22 @@ def _minimum(
 def _judged(
     objective: Callable[[np.ndarray], float], x: np.ndarray, keys: list[str], floor: np.ndarray, cautious: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
-    """With each size that the data cannot tell from nothing held, and a warning for it."""
+    """With each size that the data do not fix held at a floor, and a warning for it."""
     warnings = []
     for k, key in enumerate(keys):
         best = objective(x)
         if (at_floor := objective(_with(x, k, floor[k])) - best) > INTERVAL:
-            continue
-        if x[k] < cautious[k] and objective(_with(x, k, cautious[k])) < best + INTERVAL:
+            size, at_double = math.exp(x[k]), objective(_with(x, k, x[k] + math.log(2))) - best
+            rough = f"{key} is only roughly known: {size:.3g} fits best, and twice that about as well."
+            if at_double < FEW * DOUBLING and not key.endswith("drift") and x[k] < cautious[k]:
+                widening = stdtrit(max(at_double / DOUBLING, 1.0), 0.975) / ndtri(0.975)
+                x = _with(x, k, min(x[k] + math.log(widening), cautious[k]))
+                warnings.append(
+                    f"{rough} It is held at a floor of {math.exp(x[k]):.3g}, to keep the error bars honest."
+                )
+            elif at_double < INTERVAL:
+                warnings.append(f"{rough} The error bars take it as exact, so they are somewhat too narrow.")
+        elif x[k] < cautious[k] and objective(_with(x, k, cautious[k])) < best + INTERVAL:
             x = _with(x, k, cautious[k])
             warnings.append(
                 f"The data cannot fix {key}, so it is held at a cautious floor of {math.exp(x[k]):.3g}. Give it as a "

@@ -48,14 +48,23 @@ class Learning(Estimator):
         evidence = self.learn(evidence, float(times[-1]), lambda done: progress(0.7 * done))
         return self.inner.reconstruct(evidence, times, lambda done: progress(0.7 + 0.3 * done))
 
-    def advance(self, evidence: Evidence, t: float, changed: float) -> Row:
+    def relearn(self, evidence: Evidence, changed: float) -> float:
+        """Learn again if that is due. Returns the first time that is news to the inner method."""
         tracks = (evidence.samples.t[evidence.samples.channel == k] for k in range(len(self.formulation.measurements)))
         upto = max((float(track[COUNTS[len(track) >= COUNTS][-1] - 1]) for track in tracks if len(track)), default=0.0)
         if upto != self._upto or changed <= upto:
             self._upto = np.nan  # until it has worked: the evidence may be refused
             self.learn(evidence.upto(upto), upto)
             self._upto, changed = upto, 0.0
+        return changed
+
+    def advance(self, evidence: Evidence, t: float, changed: float) -> Row:
+        changed = self.relearn(evidence, changed)
         return self.inner.advance(with_errors(evidence, self.learnt.sizes), t, changed)
+
+    def catch_up(self, evidence: Evidence, times: np.ndarray, changed: float) -> list[Row]:
+        changed = self.relearn(evidence, changed)
+        return self.inner.catch_up(with_errors(evidence, self.learnt.sizes), times, changed)
 
     def fit(self) -> Fit:
         fit = self.inner.fit()

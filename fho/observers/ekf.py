@@ -26,7 +26,7 @@ from fho.process.priors import guessed_start
 from fho.process.schema import Number, Table
 from fho.process.uncertainty import Belief, WithCovariance
 from fho.runs.evidence import Evidence
-from fho.runs.robust import HUBER
+from fho.runs.robust import HUBER, OUTLIER
 from fho.runs.samples import Samples, noise_at
 
 EXACT = 1e-3  # the sd taken for a sample with none, relative to the largest reading: with R = 0, P would collapse
@@ -57,6 +57,7 @@ class Ekf(Corrector[Filtered]):
         self._covariance = self._correlation() * np.outer(self.doubts, self.doubts)
         self._lognormal = np.array([measurement.lognormal for measurement in formulation.measurements.values()])
         self._relative = np.array([m.relative_sd for m in self.formulation.measurements.values()])
+        self._cap = OUTLIER if formulation.estimator.loss == "huber" else np.inf  # outliers have their own warning
 
     def _correlation(self) -> np.ndarray:
         matrix, place = correlation_matrix(self.formulation, self.names), f"methods.{self.name}.correlation"
@@ -111,8 +112,8 @@ class Ekf(Corrector[Filtered]):
             innovation, r = y - mean, scatter * samples.widening[k] ** 2
             if not (spread + r > 0 and np.isfinite(innovation)):
                 continue
-            surprise[channel] += innovation**2 / (spread + scatter)
-            lean[channel] += innovation / np.sqrt(spread + r)
+            surprise[channel] += min(innovation**2 / (spread + scatter), self._cap**2)
+            lean[channel] += min(max(innovation / np.sqrt(spread + r), -self._cap), self._cap)
             if r:
                 likelihood -= (innovation**2 / (spread + r) + np.log1p(spread / r)) / 2
                 likelihood -= np.log(2 * np.pi * scatter / stretch**2) / 2 / samples.widening[k] ** 2
@@ -174,13 +175,13 @@ class Ekf(Corrector[Filtered]):
             warnings.append(
                 f"The samples of {', '.join(np.array(self.process.measurements)[surprising])} lie up to "
                 f"{np.sqrt(squares.max()):.2g} times as far from the predictions of {self.name} as it expects, so its "
-                "sd are too small. Give the doubtful species or parameters a drift, or use full-horizon."
+                "sd are too small. Use full-horizon, or give the model a drift: `fho check` on this run says where."
             )
         elif (leaning := np.abs(last.lean) > ONE_SIDED * np.sqrt(last.misfit.count)).any():
             warnings.append(
                 f"The samples of {', '.join(np.array(self.process.measurements)[leaning])} keep to one side of the "
-                f"predictions of {self.name}, so it is biased and may be far off. Improve the guesses, give the "
-                "doubtful parameters a drift, or use full-horizon."
+                f"predictions of {self.name}, so it is biased and may be far off. Improve the guesses, use "
+                "full-horizon, or give the model a drift: `fho check` on this run says where."
             )
         return warnings
 

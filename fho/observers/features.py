@@ -29,6 +29,10 @@ FEATURES: dict[str, tuple[Callable[[Formulation], list[str]], str]] = {
     ),
     "auto": (automatic, 'ignores "auto" in {}, and takes 0 or the guess: any error bars may be too narrow'),
     "correlations": (lambda f: ["[correlations]"] * bool(correlated_pairs(f)), "ignores {}"),
+    "huber": (
+        lambda f: ["estimator.loss"] * (f.estimator.loss == "huber"),
+        'ignores "huber" in {}: its rows follow a wild sample',
+    ),
 }
 
 

@@ -17,6 +17,7 @@ from fho.horizon.joint import joint_problem
 from fho.horizon.laplace import with_drift_integrated
 from fho.horizon.likelihood import log_likelihood
 from fho.horizon.rows import columns_at, final_belief, unfitted_columns
+from fho.horizon.unlike_runs import disagreement
 from fho.nlp.iterate import Iterate
 from fho.nlp.outcome import Effort
 from fho.nlp.profile import Profile
@@ -149,6 +150,8 @@ def calibrate_batch(
         parameters[name] |= {"profile_lower": found_profile.lower, "profile_upper": found_profile.upper}
         warnings += _profile_warnings(name, found_profile)
     warnings += [f"{name}: {w}" for name, run in results.items() for w in run.summary["warnings"] if w not in warnings]
+    if solution is not None and not failure and any(map(verdict.is_misfit, warnings)):
+        warnings += disagreement(solution, list(shared))
     summary: dict[str, Any] = {
         "format": FORMAT,
         "method": METHOD,
