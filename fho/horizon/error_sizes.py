@@ -94,7 +94,10 @@ def _range(key: str, runs: Sequence[Evidence]) -> Range:
         return Range(FLOOR, NOISE)
     seen = readings(name.__eq__)
     largest = float(np.abs(seen).max(initial=0)) or 1.0
-    return Range(FLOOR * ((float(seen.std()) if len(seen) else 0.0) or largest), NOISE * largest)
+    spread = (float(seen.std()) if len(seen) else 0.0) or largest
+    # Over decades of growth the spread is that of the last readings, and a sensor that reads the first is far finer.
+    usual = float(np.median(np.abs(seen))) if len(seen) else largest
+    return Range(FLOOR * min(spread, max(usual, spread / 10)), NOISE * largest)
 
 
 def learn_sizes(
@@ -219,7 +222,7 @@ def _judged(
         elif at_floor < SETTLED:
             x = _with(x, k, floor[k])
             cause = (
-                "Remove it" if key.endswith("drift") else "A smooth sensor still errs: give its accuracy as a number"
+                "Set it to 0" if key.endswith("drift") else "A smooth sensor still errs: give its accuracy as a number"
             )
             warnings.append(
                 f"The data drive {key} to zero, so it is held at its floor of {math.exp(x[k]):.3g}. {cause}."

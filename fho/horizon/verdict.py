@@ -1,6 +1,6 @@
 """What a solution says of its unknowns, and every reason not to take it at its word."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,6 +18,7 @@ TIED = 0.9  # a correlation with a loose unknown that makes an sd worth probing
 ADVICE = "`fho check` on this run names the changes that help most."
 
 Estimates = dict[str, tuple[float, float | None]]  # value and sd, by name
+Probed = Callable[[int], bool]  # `understated` with a memory, where several runs ask about one unknown
 
 
 def failure(cause: str, instead: str) -> str:
@@ -31,12 +32,14 @@ def label(trajectory: Trajectory, name: str) -> str:
     return name if name in trajectory.nlp.process.formulation.parameters else f"the initial {name}"
 
 
-def of_run(solution: Solution, run: int = 0, failure: str = "") -> tuple[Estimates, np.ndarray, list[str]]:
+def of_run(
+    solution: Solution, run: int = 0, failure: str = "", probed: Probed | None = None
+) -> tuple[Estimates, np.ndarray, list[str]]:
     """The `unknowns` that one run's formulation declares, with every warning on that run."""
     iterate, trajectory = solution.iterate, solution.iterate.trajectories[run]
     declared = trajectory.nlp.process.formulation.quantities
     places = [i for i in iterate.unknowns.places[run].tolist() if iterate.unknowns.names[i] in declared]
-    estimates, correlation, warnings = unknowns(solution, places, run)
+    estimates, correlation, warnings = unknowns(solution, places, run, probed)
     if failure:
         warnings.insert(0, unfinished(failure))
     elif solution.doubt:
@@ -59,7 +62,9 @@ def unfinished(cause: str) -> str:
     )
 
 
-def unknowns(solution: Solution, places: Sequence[int], run: int = 0) -> tuple[Estimates, np.ndarray, list[str]]:
+def unknowns(
+    solution: Solution, places: Sequence[int], run: int = 0, probed: Probed | None = None
+) -> tuple[Estimates, np.ndarray, list[str]]:
     """Some unknowns with their sds, their correlations, and a warning for each that the data do not fix."""
     problem, posterior = solution.iterate.unknowns, solution.posterior
     iterate, trajectory = solution.iterate, solution.iterate.trajectories[run]
@@ -92,14 +97,14 @@ def unknowns(solution: Solution, places: Sequence[int], run: int = 0) -> tuple[E
         elif (
             i not in loose
             and (tied := [k for k in loose if abs(correlation[i, k]) > TIED])
-            and understated(solution, i)
+            and (probed(i) if probed else understated(solution, i))
         ):
             # A prior, or the spread of the paths that fit, keeps such a tail thin, and the sd of some use.
             withheld = not (prior or trajectory.nlp.process.drifting)
             estimates[name] = value, None if withheld else sd
             warnings.append(
                 f"{what} {'has no sd' if withheld else 'may be further off than its sd says'}, because it trades off "
-                f"against {problem.names[tied[0]]}: values far from {value:.3g} fit about as well. Give one of them "
+                f"against {label(trajectory, problem.names[tied[0]])}: values far from {value:.3g} fit about as well. Give one of them "
                 "an sd or a known value, or measure more."
             )
     if blind:

@@ -1,5 +1,6 @@
 """What a formulation can state that not every method honours, so that the others can say what they leave out."""
 
+import math
 from collections.abc import Callable, Collection
 
 from fho.process.correlations import correlated_pairs
@@ -40,3 +41,11 @@ def ignored(formulation: Formulation, method: str, honoured: Collection[str]) ->
     """A warning for each feature that is used and not honoured."""
     used = ((find(formulation), effect) for name, (find, effect) in FEATURES.items() if name not in honoured)
     return [f"{method} {effect.format(', '.join(keys))}. full-horizon honours it." for keys, effect in used if keys]
+
+
+def unmodelled(formulation: Formulation, held_out: str) -> list[str]:
+    """The keys of a held-out measurement that only a fit to its samples could honour."""
+    measurement = formulation.measurements[held_out]
+    keys = [key for key in ("lag", "bias") if getattr(measurement, key)]
+    keys += [key for key in ("sd", "relative_sd") if math.isnan(getattr(measurement, key))]
+    return [f"measurements.{held_out}.{key}" for key in keys]

@@ -22,6 +22,7 @@ MAX_ROWS = 2_000_000
 class Experiment:
     truth: Columns  # t and every output, at 0 and at each sample time
     samples: dict[str, Readings]  # by measurement
+    sds: dict[str, np.ndarray]  # of their noise
 
 
 def grid(start: float, until: float, every: float, place: str) -> np.ndarray:
@@ -70,14 +71,14 @@ def run_experiment(
     truth = {"t": times, **outputs_of(process).columns(times, states, constants, signals)}
     with np.errstate(all="ignore"):
         exact = process.measured(Point(NUMPY, times, list(states.T), list(constants), list(signals.T)))
-    samples = {}
+    samples, sds = {}, {}
     for (name, measurement), readings in zip(plant.measurements.items(), exact, strict=True):
         t = sampled[name]
         clean = np.broadcast_to(readings, times.shape)[times.searchsorted(t)]
-        noise = _unit_noise(t, measurement.correlation_time, random)
-        noise *= (np.add if measurement.sds_add else np.hypot)(measurement.sd, measurement.relative_sd * np.abs(clean))
+        sds[name] = (np.add if measurement.sds_add else np.hypot)(measurement.sd, measurement.relative_sd * abs(clean))
+        noise = sds[name] * _unit_noise(t, measurement.correlation_time, random)
         samples[name] = t, clean * np.exp(noise) if measurement.lognormal else clean + noise
-    return Experiment(truth, samples)
+    return Experiment(truth, samples, sds)
 
 
 def _random_walk(process: Process, times: np.ndarray, random: np.random.Generator) -> Forcing | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from fho.horizon.rows import columns_at, final_belief, unfitted_columns
 from fho.horizon.unlike_runs import disagreement
 from fho.nlp.iterate import Iterate
 from fho.nlp.outcome import Effort
-from fho.nlp.profile import Profile
+from fho.nlp.profile import Profile, understated
 from fho.nlp.profile import profile as profile_of
 from fho.nlp.refinement import settled
 from fho.nlp.solution import Solution, UnfinishedError
@@ -136,10 +136,11 @@ def calibrate_batch(
             warnings.insert(0, verdict.unfinished(failure) if best else verdict.failure(failure, "the guesses"))
         sizes, doubts, solution = learnt
         fit = Fit(not failure, effort.total, solver=given.estimator.solver, ipopt_iterations=effort.ipopt, errors=sizes)
+        probed = cache(partial(understated, solution)) if solution else None
         if solution is not None:
-            estimates, matrix, unsure = verdict.unknowns(solution, range(len(shared)))
+            estimates, matrix, unsure = verdict.unknowns(solution, range(len(shared)), probed=probed)
             correlation, warnings = pd.DataFrame(matrix, list(shared), list(shared)), unsure + warnings + doubts
-        results = {name: _result(solution, k, cases[k], fit) for k, name in enumerate(names)}
+        results = {name: _result(solution, k, cases[k], fit, probed) for k, name in enumerate(names)}
     if profile and solution is not None and not failure:
         work = partial(_profile, [with_errors(run, sizes) for run in evidence], ends, shared, solution.iterate.values)
         found = run_all(work, range(len(shared)), jobs, scheduler, lambda x: report(share + (1 - share) * x))
@@ -192,13 +193,13 @@ def _shared(given: Formulation, cases: Mapping[str, Case]) -> tuple[dict[str, Qu
     return shared, warnings
 
 
-def _result(solution: Solution | None, run: int, case: Case, fit: Fit) -> Result:
+def _result(solution: Solution | None, run: int, case: Case, fit: Fit, probed: verdict.Probed | None) -> Result:
     times = drawn_times(case, case.times)
     if solution is None:
         process = Process(without_errors(case.evidence.formulation))
         fit = replace(fit, unknowns={x: (process.quantities[x].nominal, None) for x in process.unknowns})
         return result_of(case, METHOD, fit, unfitted_columns(process, case.evidence.schedule, times), times, case.times)
-    unknowns, correlation, warnings = verdict.of_run(solution, run)
+    unknowns, correlation, warnings = verdict.of_run(solution, run, probed=probed)
     fit = replace(
         fit,
         cost=solution.run_costs[run],

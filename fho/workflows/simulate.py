@@ -85,9 +85,15 @@ def draw_run(
         stated, values = formulation.measurements.get(name, true), values / true.scale
         if name in spreads and len(t):
             spread = np.interp(t, spreads[name].t, spreads[name].spread)
-            values = values + spread * random.normal(size=len(t))
+            noise = spread * random.normal(size=len(t))
+            values = values * np.exp(noise) if true.lognormal else values + noise
         elif stated.sd_column and not (stated.sd or stated.relative_sd):
-            spread = np.hypot(true.sd / true.scale, true.relative_sd * values)
+            spread = experiment.sds[name] / (1.0 if true.lognormal else abs(true.scale))
+            if not spread.all():
+                raise InputError(
+                    f"{plant.origin}: measurements.{name} has its sds in a column, and a simulation has no run. Give "
+                    f"the true one as plant.measurements.{name}.sd, or take them from a run with --like."
+                )
         columns[stated.series] = Series(t, values, spread)
     for name, entry in formulation.inputs.items():
         if entry.column and (given := plant.inputs[name]).times:
