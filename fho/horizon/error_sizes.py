@@ -165,9 +165,10 @@ def _marginal(iterate: Iterate) -> float:
     root = np.linalg.cholesky(
         quadratic.hessian[free][:, free] * (1 + 1e-11 * np.eye(free.sum())) + VAGUE * np.eye(free.sum())
     )
-    total = quadratic.least - np.square(np.linalg.solve(root, quadratic.gradient[free])).sum() / 2
-    integrated = iterate.trajectories[0].nlp.process.formulation.estimator.sizes == "marginal"
-    total += integrated * np.log(root.diagonal()).sum() + sum(part.log_det for part in quadratic.parts) / 2
+    total = quadratic.least + sum(part.log_det for part in quadratic.parts) / 2
+    # Jointly, the next solve moves the unknowns. The gain that the quadratic promises along a flat valley is not real.
+    if iterate.trajectories[0].nlp.process.formulation.estimator.sizes == "marginal":
+        total += np.log(root.diagonal()).sum() - np.square(np.linalg.solve(root, quadratic.gradient[free])).sum() / 2
     for trajectory in iterate.trajectories:
         nlp, samples = trajectory.nlp, trajectory.nlp.horizon.samples
         counts = ~samples.among(nlp.weighting.aside) / samples.widening**2 * (INLIERS if nlp.robust else 1.0)

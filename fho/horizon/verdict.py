@@ -104,8 +104,8 @@ def unknowns(
             estimates[name] = value, None if withheld else sd
             warnings.append(
                 f"{what} {'has no sd' if withheld else 'may be further off than its sd says'}, because it trades off "
-                f"against {label(trajectory, problem.names[tied[0]])}: values far from {value:.3g} fit about as well. Give one of them "
-                "an sd or a known value, or measure more."
+                f"against {label(trajectory, problem.names[tied[0]])}: values far from {value:.3g} fit about as well. "
+                "Give one of them an sd or a known value, or measure more."
             )
     if blind:
         warnings.insert(
