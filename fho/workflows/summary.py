@@ -138,7 +138,9 @@ def held_out_misses(formulation: Formulation, samples: pd.DataFrame) -> list[str
     warnings = []
     for name, own in samples[samples["held_out"]].groupby("measurement", sort=False):
         ratio = np.sqrt((pd.Series(standardised_errors(own, formulation)) ** 2).mean())
-        if MISSED < ratio < np.inf:
+        if keys := features.unmodelled(formulation, str(name)):
+            warnings.append(f"{name} is held out, so its scores make no allowance for {' or '.join(keys)}.")
+        elif MISSED < ratio < np.inf:
             warnings.append(
                 f"The held-out {name} lies {ratio:.1f} sd from the estimate on average, so the band is too narrow. "
                 "Check the model's stoichiometry and feeds, and the sensors' calibration."
