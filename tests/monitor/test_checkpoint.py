@@ -51,3 +51,19 @@ def test_a_restart_solves_only_what_has_changed(late, damage, first_slide, run, 
     expected = fho.estimate(formulation, run, "moving-horizon", online=True)
     np.testing.assert_allclose(states(out)[COMPARED].iloc[-1], expected.states[COMPARED].iloc[-1], rtol=1e-3)
     assert status.findings.summary["cost"] == pytest.approx(expected.summary["cost"], rel=1e-3)
+
+
+@pytest.mark.parametrize(("late", "first_slide"), [("", [18]), ("3.5,5\n", [0, 1])])
+def test_arrival_costs_last_as_long_as_the_auto_sizes_behind_them(
+    late, first_slide, run, out, lines, slides, monkeypatch
+):
+    monkeypatch.setattr("fho.horizon.learning.COUNTS", np.array([1, 8]))  # settled after eight samples
+    formulation = fho.load_formulation(MONOD, DRIFTING | {"measurements": {"S": {"sd": "auto"}}})
+    run.write_text("".join(lines[:-1]))
+    once(run, out, "moving-horizon", formulation)
+    append(run, late + lines[-1])
+    slides.clear()
+    once(run, out, "moving-horizon", formulation)
+    assert slides[0] in first_slide
+    expected = fho.estimate(formulation, run, "moving-horizon", online=True)
+    np.testing.assert_allclose(states(out)[COMPARED].iloc[-1], expected.states[COMPARED].iloc[-1], rtol=1e-3)

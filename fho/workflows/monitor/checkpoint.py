@@ -9,7 +9,6 @@ import hashlib
 import json
 from bisect import bisect_right
 from contextlib import suppress
-from importlib import metadata
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ import numpy as np
 from fho.errors import InputError
 from fho.observers.estimator import Estimator
 from fho.runs.evidence import Evidence
+from fho.version import version
 from fho.workflows.monitor.record import CHECKPOINT
 from fho.workflows.monitor.settings import Settings
 from fho.workflows.online.tracker import anchors_of, hand_over
@@ -30,7 +30,7 @@ class Checkpoint:
 
     def __init__(self, settings: Settings, folder: Path) -> None:
         self._folder = folder
-        self._origin = json.dumps([_version(), settings.flat], sort_keys=True)
+        self._origin = json.dumps([version(), settings.flat], sort_keys=True)
         self._saved: dict[int, tuple[Any, dict[str, str]]] = {}  # by id: each anchor in the file, and its entry
 
     def save(self, estimator: Estimator, evidence: Evidence) -> None:
@@ -43,7 +43,7 @@ class Checkpoint:
         standing = [a for a, _ in self._saved.values() if anchors[bisect_right(anchors, a.seen, key=seen) - 1] is a]
         new = anchors[bisect_right(anchors, standing[-1].seen, key=seen) if standing else 1 :]
         self._saved = {
-            id(anchor): self._saved.get(id(anchor)) or (anchor, self._entry(anchor, anchors[0], evidence))
+            id(anchor): self._saved.get(id(anchor)) or (anchor, self._entry(anchor, estimator, evidence))
             for anchor in _thinned([*standing, *new])
         }
         with suppress(InputError):  # a full disk is for the record to report
@@ -52,22 +52,25 @@ class Checkpoint:
     def restore(self, estimator: Estimator, evidence: Evidence, t: float) -> float:
         """Give a new estimator the arrival costs up to t that still hold. Returns the first time that is news to it."""
         anchors, sound = anchors_of(estimator), []
-        if len(anchors) != 1:
+        if len(anchors) != 1 or not (self._folder / CHECKPOINT).exists():
             return 0.0
+        if relearn := getattr(estimator, "relearn", None):  # an arrival cost holds only for its "auto" sizes
+            relearn(evidence, 0.0)
         with suppress(OSError, ValueError, KeyError, TypeError):
             for entry in json.loads((self._folder / CHECKPOINT).read_bytes()):
                 seen = json.loads(entry["anchor"])["seen"]
-                if seen > t or entry["seal"] != self._seal(entry["anchor"], anchors[0], evidence, seen):
+                if seen > t or entry["seal"] != self._seal(entry["anchor"], estimator, evidence, seen):
                     break
                 sound.append(type(anchors[0])(**json.loads(entry["anchor"], object_hook=_unpacked)))
         return hand_over(estimator, sound)
 
-    def _entry(self, anchor: Any, priors: Any, evidence: Evidence) -> dict[str, str]:
+    def _entry(self, anchor: Any, estimator: Estimator, evidence: Evidence) -> dict[str, str]:
         text = json.dumps(vars(anchor), default=_packed)
-        return {"anchor": text, "seal": self._seal(text, priors, evidence, anchor.seen)}
+        return {"anchor": text, "seal": self._seal(text, estimator, evidence, anchor.seen)}
 
-    def _seal(self, anchor: str, priors: Any, evidence: Evidence, seen: float) -> str:
-        layout = json.dumps(vars(priors), default=_packed)
+    def _seal(self, anchor: str, estimator: Estimator, evidence: Evidence, seen: float) -> str:
+        learnt = getattr(estimator, "learnt", None)
+        layout = json.dumps([vars(anchors_of(estimator)[0]), learnt and learnt.sizes], default=_packed)
         total, schedule = hashlib.sha256(f"{self._origin}{layout}{anchor}".encode()), evidence.schedule
         breaks = np.r_[0.0, schedule.breaks[: schedule.breaks.searchsorted(seen, "right")]]
         samples = vars(evidence.samples.between(-np.inf, seen)).values()
@@ -99,10 +102,3 @@ def _unpacked(content: dict[str, Any]) -> Any:
     if "an array" in content:
         return np.array(content["an array"], dtype=content["type"]).reshape(content["shape"])
     return content
-
-
-def _version() -> str:
-    try:
-        return metadata.version("fho")
-    except metadata.PackageNotFoundError:
-        return ""

@@ -110,8 +110,11 @@ class Tracker:
 
 
 def anchors_of(estimator: Estimator) -> list[Any]:
-    """The arrival costs of `moving-horizon`, the first being its priors. Other methods have none."""
-    return getattr(estimator, "anchors", [])
+    """The arrival costs of `moving-horizon`, the first being its priors. Other methods have none.
+
+    With "auto" sizes, they are those of the method inside.
+    """
+    return getattr(getattr(estimator, "inner", estimator), "anchors", [])
 
 
 def hand_over(estimator: Estimator, anchors: Sequence[Any]) -> float:
