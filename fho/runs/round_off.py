@@ -32,7 +32,8 @@ def same_time(t: float, among: np.ndarray) -> float:
 def stated_times(formulation: Formulation) -> np.ndarray:
     """0, and the times at which the formulation itself makes something happen."""
     switches = [t for feed in formulation.feeds.values() for t in (feed.start, feed.end) if t is not None]
-    return np.unique([0.0, *switches, *(t for entry in formulation.inputs.values() for t in entry.times)])
+    steps = [t for entry in formulation.inputs.values() for t in entry.times]
+    return np.unique([0.0, *switches, *steps, *(t for event in formulation.events.values() for t in event.at)])
 
 
 def on_common_times(formulation: Formulation, columns: Mapping[str, Series]) -> Mapping[str, Series]:

@@ -196,6 +196,19 @@ def test_times_that_differ_by_round_off_get_one_spelling(seed):
     assert (common["S"].t == columns["S"].t)[counts["S"] != 7].all()
 
 
+@pytest.mark.parametrize(("before_samples", "seen"), [(False, 1), (True, 5)])
+@pytest.mark.parametrize("spelt", [0.7 - 1e-11, 7 * 0.1])
+def test_a_sample_keeps_its_side_of_an_event_whatever_the_round_off(before_samples, seen, spelt):
+    formulation = {
+        "species": {"A": {"guess": 1, "sd": 0.1}},
+        "events": {"dose": {"at": 0.7, "set": {"A": "A + 4"}, "before_samples": before_samples}},
+        "measurements": {"A": {"sd": 0.01}},
+    }
+    run, monitor = pd.DataFrame({"t": [0, spelt, 1], "A": [1, seen, 5]}), fho.Monitor(formulation, "ekf")
+    assert [monitor.update(t, {"A": a})["A"] for t, a in run.to_numpy()] == pytest.approx([1, seen, 5])
+    assert fho.estimate(formulation, run).summary["cost"] == pytest.approx(0, abs=1e-6)
+
+
 def test_update_honours_scale_skip_where_and_a_column_of_sds():
     long = {"column": "value", "sd_column": "error"}
     measurements = {
