@@ -40,35 +40,52 @@ class Trial(NamedTuple):
 
 
 def repairs(evidence: Evidence, held_out: Sequence[str], solution: Solution, progress: Progress) -> tuple[Repair, ...]:
-    """The best change. Then the best on top of it if the model still does not fit, or else a close runner-up."""
+    """The best change and a close runner-up. Where two changes do clearly better, the first of them and then both."""
     if (before := log_likelihood(solution)) is None:
         return ()
     search = _Search(evidence, held_out)
-    best = search.from_(Trial((), solution, before), lambda done: progress(done / 2))[:2]
-    rivals = [trial for trial in best[1:] if trial.likelihood > best[0].likelihood - RIVAL]
-    further = search.from_(best[0], lambda done: progress((1 + done) / 2)) if best and not best[0].fits else []
+    singles = search.from_([Trial((), solution, before)], before, lambda done: progress(done / 2))
+    if not singles:
+        return ()
+    # Pairs start from every single change: with two faults, the best one is often wrong and hides some of each.
+    best = singles[0]
+    bar = best.likelihood + (RIVAL if best.fits else WORTHWHILE)
+    if pairs := search.from_(singles, bar, lambda done: progress((1 + done) / 2)):
+        chosen = [next(trial for trial in singles if trial.changes == pairs[0].changes[:1]), pairs[0]]
+    else:
+        chosen = [trial for trial in singles[:2] if trial.likelihood > best.likelihood - RIVAL]
     return tuple(
         Repair(tuple(map(setting, trial.changes)), trial.changes[-1].meaning, trial.likelihood - before, trial.fits)
-        for trial in [*best[:1], *(further[:1] or rivals)]
+        for trial in chosen
     )
+
+
+def _further(base: Trial) -> list[Suspect]:
+    """What might be changed next. No wider error can gain more than the cost that is left."""
+    try:
+        found = suspects(base.solution.iterate)
+    except (SolveError, np.linalg.LinAlgError):
+        return []
+    changed = {change.key for change in base.changes}
+    capped = (x._replace(promise=min(x.promise, base.solution.cost)) for x in found if x.key not in changed)
+    return [suspect for suspect in capped if suspect.promise > WORTHWHILE]
 
 
 class _Search:
     def __init__(self, evidence: Evidence, held_out: Sequence[str]) -> None:
         self.evidence, self.held_out = evidence, held_out
 
-    def from_(self, base: Trial, progress: Progress) -> list[Trial]:
-        """The worthwhile trials of one more change, the best first."""
-        try:
-            finalists = [x for x in suspects(base.solution.iterate) if x.promise > WORTHWHILE][:FINALISTS]
-        except (SolveError, np.linalg.LinAlgError):
-            return []
-        trials = []
-        for k, suspect in enumerate(finalists):
-            trials.append(self._best_lag(base, suspect) if suspect.key[-1] == "lag" else self._tried(base, suspect))
+    def from_(self, bases: Sequence[Trial], bar: float, progress: Progress) -> list[Trial]:
+        """The worthwhile trials of a further change to any of these, whose likelihood passes the bar. The best first."""
+        steps = [(base, suspect) for base in bases for suspect in _further(base)]
+        steps = [(base, suspect) for base, suspect in steps if base.likelihood + suspect.promise > bar]
+        finalists, trials = sorted(steps, key=lambda step: -step[0].likelihood - step[1].promise)[:FINALISTS], []
+        for k, (base, suspect) in enumerate(finalists):
+            trial = self._best_lag(base, suspect) if suspect.key[-1] == "lag" else self._tried(base, suspect)
+            if trial and trial.likelihood > max(bar, base.likelihood + WORTHWHILE):
+                trials.append(trial)
             progress((k + 1) / len(finalists))
-        worthwhile = (trial for trial in trials if trial and trial.likelihood > base.likelihood + WORTHWHILE)
-        return sorted(worthwhile, key=lambda trial: -trial.likelihood)
+        return sorted(trials, key=lambda trial: -trial.likelihood)
 
     def _best_lag(self, base: Trial, suspect: Suspect) -> Trial | None:
         trials = []

@@ -115,8 +115,8 @@ def _lagged(times: np.ndarray, signal: np.ndarray, lags: np.ndarray) -> np.ndarr
 
 
 def _of_noise(trajectory: Trajectory) -> Iterator[Suspect]:
-    nlp, samples, residuals = trajectory.nlp, trajectory.nlp.horizon.samples, trajectory.residuals
-    outliers = False
+    nlp, samples, outliers = trajectory.nlp, trajectory.nlp.horizon.samples, False
+    residuals = nlp.weights * (nlp.targets - trajectory.fitted)  # as the loss counts them
     for channel, (name, measurement) in enumerate(nlp.process.formulation.measurements.items()):
         if not (own := samples.channel == channel).any():
             continue
