@@ -29,7 +29,7 @@ from fho.observers.estimator import Fit, Progress
 from fho.process.balances import Process
 from fho.process.formulation import Formulation
 from fho.process.quantities import Quantity
-from fho.process.sizes import without_errors
+from fho.process.sizes import automatic, without_errors
 from fho.process.symbolic import ENGINE_LOCK
 from fho.runs.evidence import Evidence
 from fho.runs.listing import check_distinct
@@ -102,7 +102,7 @@ def calibrate(
         raise InputError("calibrate needs at least one run.")
     check_distinct(list(named.values()))
     batch = load_cases(given, named, hold_out)
-    if not any(parameter.estimated for parameter in given.parameters.values()):
+    if not (automatic(given) or any(parameter.estimated for parameter in given.parameters.values())):
         raise InputError(
             f"{given.origin}: no parameter has a guess, so there is nothing to calibrate. Give one a guess."
         )
