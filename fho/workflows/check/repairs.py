@@ -76,7 +76,7 @@ class _Search:
         self.evidence, self.held_out = evidence, held_out
 
     def from_(self, bases: Sequence[Trial], bar: float, progress: Progress) -> list[Trial]:
-        """The worthwhile trials of a further change to any of these, whose likelihood passes the bar. The best first."""
+        """The trials of a further change to any of these whose likelihood passes the bar, the best first."""
         steps = [(base, suspect) for base in bases for suspect in _further(base)]
         steps = [(base, suspect) for base, suspect in steps if base.likelihood + suspect.promise > bar]
         finalists, trials = sorted(steps, key=lambda step: -step[0].likelihood - step[1].promise)[:FINALISTS], []
