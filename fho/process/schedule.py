@@ -169,8 +169,14 @@ def _input(name: str, entry: Input, columns: Mapping[str, Readings], before: flo
 
 def _rate(name: str, t: np.ndarray, totals: np.ndarray, scale: float, before: float) -> Signal:
     """The slope of a totaliser."""
-    t, group = np.unique(t, return_inverse=True)
+    times, group = np.unique(t, return_inverse=True)
     values = np.bincount(group, totals) / np.bincount(group)
+    _refuse_reset(name, t, totals)  # as two rows at one time, whose mean would hide it
+    _refuse_reset(name, times, values)
+    return Signal.steps(np.r_[times[0] - 1, times[:-1]], np.r_[before, scale * np.diff(values) / np.diff(times)])
+
+
+def _refuse_reset(name: str, t: np.ndarray, values: np.ndarray) -> None:
     rises = np.diff(values)
     for k in np.flatnonzero((rises < -0.5 * np.maximum.accumulate(np.abs(rises))) & (values[1:] < values[:-1] / 2)):
         if (rises[:k] >= 0).all() and values[k] > values[0] >= 0:
@@ -178,4 +184,3 @@ def _rate(name: str, t: np.ndarray, totals: np.ndarray, scale: float, before: fl
                 f"inputs.{name}: the totaliser falls from {values[k]:g} to {values[k + 1]:g} at t = {t[k + 1]:g}. "
                 f"If it was reset, add {values[k]:g} to the later readings."
             )
-    return Signal.steps(np.r_[t[0] - 1, t[:-1]], np.r_[before, scale * rises / np.diff(t)])

@@ -49,10 +49,13 @@ def basis(study: Study) -> str:
     runs = int(study.ranking["runs"].max())
     against = "the simulated truth" if study.simulated else "held-out samples"
     over = f", as the median over {runs} {'noise draws' if study.simulated else 'runs'}" if runs > 1 else ""
+    parted = bool((study.ranking.groupby(study.ranking["score"].round(6))["rank"].nunique() > 1).any())
     return (
         f"The score is the relative RMSE of the {'on-line' if study.online else 'off-line'} estimates of "
         f"{', '.join(study.ranked_on) or 'no variable'} against {against}{over}. Lower is better. "
         "Methods that the study cannot tell apart share a rank."
+        + " Of those with the same score, one ranks lower if its rates or other species are worse."
+        * parted
     )
 
 

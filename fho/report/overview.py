@@ -43,7 +43,8 @@ def figures_of(outcome: Outcome) -> dict[str, Estimate]:
         column = f"{reaction}_specific"
         if column in states and len(rows := states[np.isfinite(states[column])]):
             row = rows.loc[rows[column].idxmax()]
-            title = titled(f"{labelled(f, reaction)}, greatest specific rate", units[column])
+            kind = "rate" if f.reactions[reaction].regressor.tree == 1 else "specific rate"
+            title = titled(f"{labelled(f, reaction)}, greatest {kind}", units[column])
             found[f"{column}_max"] = Estimate(row[column], row.get(f"{column}_sd"), title, row["t"])
     return found
 

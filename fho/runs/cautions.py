@@ -42,13 +42,14 @@ def cautions(formulation: Formulation, run: Run) -> Iterator[str]:
     exchanged = needs(derived(formulation), (x for term in formulation.exchange.values() for x in term.names))
     for name, before in values_before(formulation).items():
         entry = formulation.inputs[name]
-        if (before == 0 or name in exchanged) and entry.before is None and not entry.cumulative and entry.column:
+        if (before == 0 or name in exchanged) and entry.before is None and entry.column:
             series = run.columns[entry.series]
             if len(series.t) and series.t[0] > _LATE * end and series.values[0] != 0:
-                taken = entry.scale * series.values[0] if before is None else before
+                taken = 0.0 if entry.cumulative or before == 0 else entry.scale * series.values[0]
+                total = f", when its total is already {series.values[0]:g}" * entry.cumulative
                 yield (
-                    f"inputs.{name} has no reading before t = {series.t[0]:g}, and was taken as {taken:g} until then. "
-                    f"If that is right, say so with before = {taken:g}; if not, give the value that it had."
+                    f"inputs.{name} has no reading before t = {series.t[0]:g}{total}, and was taken as {taken:g} until "
+                    f"then. If that is right, say so with before = {taken:g}; if not, give the value that it had."
                 )
 
 

@@ -1,13 +1,13 @@
 """Read the cells of one series: its readings, their own sds, or the marks of its events."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import compress
+from itertools import compress, takewhile
 
 import numpy as np
 
 from fho.runs.cells import Numbers, as_text, is_missing, quoted
-from fho.runs.headers import TIERS, Match, split_unit
+from fho.runs.headers import TIERS, Match, find, split_unit
 from fho.runs.run import Selection
 from fho.runs.table import Body, Table
 
@@ -103,6 +103,17 @@ def _readings(
     beneath = [] if table.across else table.beneath(place)  # beside a well's name stands what it holds
     unit = split_unit(table.headers[place])[1] or "".join(beneath[-1:]).strip("()[]")
     return Column(header, match, read.values[timed], read.spread[timed], (), unreadable, unit)
+
+
+def merged_header(found: Found, table: Table, others: Collection[str]) -> list[str]:
+    """A warning, if the name is that of a header over several sub-headers, of which only the first is read."""
+    first, name = found.match.places[0], found.selection.column
+    rest = takewhile(lambda j: not table.headers[j] and table.beneath(j), range(first + 1, len(table.headers)))
+    names = [TIERS.join([table.headers[first], *table.beneath(j)[:1]]) for j in (first, *rest)]
+    if len(names) < 2 or not table.beneath(first) or not find(name, table.headers, others, table.file):
+        return []
+    choices = " or ".join(f'column = "{x}"' for x in names[:SHOWN])
+    return [f'{table.name}: "{name}" stands over {len(names)} columns, and the first was read. Choose with {choices}.']
 
 
 def _told_apart(name: str, match: Match, table: Table) -> dict[int, str]:

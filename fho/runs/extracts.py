@@ -14,7 +14,7 @@ import numpy as np
 from fho.errors import InputError
 from fho.process.sources import Where
 from fho.runs.cells import Cell, Marks, Numbers, as_text, is_missing, quoted, read_numbers
-from fho.runs.columns import SHOWN, Column, Found, read_column
+from fho.runs.columns import SHOWN, Column, Found, merged_header, read_column
 from fho.runs.files import File
 from fho.runs.pooling import case_twins, pooled_series, possible_labels
 from fho.runs.run import Request
@@ -24,6 +24,7 @@ from fho.runs.table import Body, Stacking, Table, is_value
 from fho.runs.timing import NoTime, Timing, list_headers, named_time, read_timing, time_candidates
 
 SUMMARY = re.compile(r"(totals?|sum|summe|mean|average|avg|median|min|max|std|stdev|sd)\W*", re.IGNORECASE)
+UNCALCULATED = "because no spreadsheet program has calculated the workbook"
 
 
 @dataclass(frozen=True)
@@ -144,6 +145,9 @@ def _read(blank: Extract, table: Table, found: Mapping[str, Found], where: Where
     commas = ", decimal commas" if any(numbers(place).comma for place in numeric) else ""
     time_header = " and ".join(table.label(place) for place in timing.places)
     uncalculated = _uncalculated(table, body, [*wanted, *sds, *timing.places])
+    # A row without its time is a fault, and this is its cause.
+    faults = [*_uncalculated(table, body, timing.places), *faults] if faults else faults
+    doubts = [*uncalculated, *pooled, *(x for own in found.values() for x in merged_header(own, table, request.names))]
     return replace(
         blank,
         form=f"{table.form}{commas}" + (f"; time from {time_header} ({timing.form})" if timing.places else ""),
@@ -158,7 +162,7 @@ def _read(blank: Extract, table: Table, found: Mapping[str, Found], where: Where
         where={key: where[key] for key in filters},
         filters={key: _held(table, place) if not len(body.rows) else "" for key, place in filters.items()},
         faults=abridged([*body.faults, *faults], table.name),
-        warnings=[*body.warnings, *timing.warnings, *unlabelled, *left_out[:SHOWN], *uncalculated, *pooled],
+        warnings=[*body.warnings, *timing.warnings, *unlabelled, *left_out[:SHOWN], *doubts],
     )
 
 
@@ -173,8 +177,9 @@ def _held(table: Table, place: int) -> str:
 
 def _uncalculated(table: Table, body: Body, places: Sequence[int]) -> list[str]:
     return [
-        f"{table.cell(rows[0], table.label(place))}: this formula and {len(rows) - 1} more have no value, because no "
-        "spreadsheet program has calculated them, so they were left out. Open the workbook in one, and save it."
+        f"{table.cell(rows[0], table.label(place))}: this formula "
+        + (f"and {len(rows) - 1} more have" if len(rows) > 1 else "has")
+        + f" no value, {UNCALCULATED}. Open it in one, and save it. Until then, such cells count as empty."
         for place in dict.fromkeys(places)
         if (rows := body.uncalculated.get(place))
     ]

@@ -23,8 +23,8 @@ class Part:
     def of(cls, extract: Extract, name: str, t: np.ndarray, used: np.ndarray, selection: Selection) -> "Part":
         column = extract.columns[name]
         kept = np.flatnonzero(used & ~np.isnan(column.values))
-        if selection.kind == "input" and len(kept) and t[kept[0]] > t[kept[-1]]:
-            kept = kept[::-1]  # the newest row is on top, so of two at one time the upper is the later
+        if selection.kind == "input" and np.sign(np.diff(t[kept])).sum() < 0:
+            kept = kept[::-1]  # time mostly runs up the table, so of two at one time the upper is the later
         return cls(extract, _in_order(t[kept], column.values[kept], column.spread[kept]))
 
 

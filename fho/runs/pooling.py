@@ -10,12 +10,18 @@ from fho.runs.headers import tidy
 from fho.runs.table import Body, Table, distinct, is_value
 from fho.runs.timing import list_headers
 
+Points = tuple[np.ndarray, np.ndarray]  # times in order, and values
+
 _RUN_LABEL = re.compile(r"id|(run|batch|experiment|(bio)?reactor|vessel|ferment[eo]r)[ _-]?(id|no\.?|name)?", re.I)
 _REPLICATE = re.compile(r"rep|inject|aliquot", re.IGNORECASE)
 _FEWEST_TIMES = 3  # of a series. A label with fewer names a sample
 # Steps between labels over steps within one: replicates give 1, and by chance up to 1 + _CHANCE / √steps.
 _ROUGHER, _CHANCE = 2.0, 8.0
 _FEWEST_STEPS = 6  # for that ratio to mean anything
+# The correlation of each gap between two series with the next. Between replicates it is 0, and passes this by
+# chance in under 1 % of pairs at the fewest gaps.
+_PERSISTENT, _FEWEST_GAPS = 0.75, 10
+_PAIRS = 3  # of series that are compared in that way
 _CELLS = 2_000_000  # that may be read only to look for labels, which takes about a second
 
 
@@ -101,7 +107,7 @@ def _share_times(codes: np.ndarray, t: np.ndarray) -> bool:
 
 
 def _differ(codes: np.ndarray, t: np.ndarray, y: np.ndarray) -> bool:
-    """Whether the readings jump from label to label by much more than they move within one, over a longer time."""
+    """Whether the labels are series side by side whose readings are no replicates of each other."""
     codes, t, y = (x[~np.isnan(y)] for x in (codes, t, y))
     in_time, by_label = np.lexsort((codes, t)), np.lexsort((t, codes))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -112,4 +118,30 @@ def _differ(codes: np.ndarray, t: np.ndarray, y: np.ndarray) -> bool:
             return False
         limit = max(_ROUGHER, 1 + _CHANCE / np.sqrt(steps))
         resolution = np.diff(np.unique(y)).min(initial=np.inf)  # coarse readings often do not move at all
-        return bool(np.median(between) > limit * max(np.median(within), resolution) and between.mean() > within.mean())
+        if np.median(between) > limit * max(np.median(within), resolution) and between.mean() > within.mean():
+            return True
+        # Cultures may grow by more from one time to the next than they differ.
+        each = np.split(by_label, np.flatnonzero(np.diff(codes[by_label])) + 1)
+        first, *others = ((t[rows].astype(float), y[rows]) for rows in each[:1] + each[1:][-_PAIRS:])
+        return any(_stay_apart(first, other, resolution) for other in others)
+
+
+def _stay_apart(a: Points, b: Points, resolution: float) -> bool:
+    """Whether the gap between two series persists from one time to the next, as noise does not.
+
+    It is taken at the times of each. Drawing straight lines through a curve also leaves a gap that persists, but its
+    sign then depends on which series was drawn.
+    """
+    (ta, ahead), (tb, behind) = _gaps(a, b, resolution), _gaps(b, a, resolution)
+    if min(len(ta), len(tb)) < _FEWEST_GAPS or ahead @ np.interp(ta, tb, behind) >= 0:
+        return False
+    return all(x[1:] @ x[:-1] > _PERSISTENT * (x @ x) for x in (ahead, behind))
+
+
+def _gaps(own: Points, other: Points, resolution: float) -> Points:
+    """How far a series lies above another, as a share of their size. Rounding accounts for a gap of one digit."""
+    t, first = np.unique(own[0], return_index=True)
+    shared = (t >= other[0][0]) & (t <= other[0][-1])
+    t, y = t[shared], own[1][first][shared]
+    drawn = np.interp(t, *other)
+    return t, np.where(np.abs(y - drawn) > 1.5 * resolution, (y - drawn) / (np.abs(y) + np.abs(drawn)), 0.0)

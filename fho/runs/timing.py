@@ -113,7 +113,10 @@ def read_timing(
             return _serial(table, place, numbers(place).values) or _stamped(
                 table, body, place, read_stamps(body.cells[place]), []
             )
-    if sum(map(is_value, table.headers[1:])) > max(2, len(table.headers) / 2) and table.headers[0]:
+    if (
+        sum(is_value(x) or is_duration(x) for x in table.headers[1:]) > max(2, len(table.headers) / 2)
+        and table.headers[0]
+    ):
         raise NoTime(
             f"{table.name}: no column of time stamps, and none named t or time. If time runs along the row "
             f'{list_headers(table.headers, 4)}, say so with time = "{table.headers[0]}" under [data].'

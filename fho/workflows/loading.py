@@ -15,6 +15,7 @@ from fho.process.formulation import Formulation
 from fho.process.placeholder import RUN, has_placeholder
 from fho.runs.cautions import cautions, mixed_units
 from fho.runs.evidence import Evidence, request_for
+from fho.runs.extracts import UNCALCULATED
 from fho.runs.listing import NamedRun, has_runs, narrowed, no_such_run, runs_in, shared_clues, stands_alone
 from fho.runs.reader import Export
 from fho.runs.run import Run
@@ -195,16 +196,22 @@ def case_of(formulation: Formulation, read: Run, held_out: tuple[str, ...], onli
     if not len(everything.samples):
         whole = formulation.data.since is None and formulation.data.until is None
         keys = "data.start" if whole else "data.from and data.until"
-        raise InputError(f"{read.name}: no measurement has a sample at or after t = 0. Check the cells and {keys}.")
+        cause = _emptied(read) or f"Check the cells and {keys}."
+        raise InputError(f"{read.name}: no measurement has a sample at or after t = 0. {cause}")
     for name, entry in formulation.inputs.items():
         if entry.column and entry.before is None and len(read.columns[entry.series].t) < 1 + entry.cumulative:
-            cause = next((f" {x}" for x in read.warnings if "no row has" in x), " Fill it in, or give before.")
-            raise InputError(f"{read.name}, column {entry.column}: too few values for inputs.{name}.{cause}")
+            cause = _emptied(read) or "Fill it in, or give before."
+            raise InputError(f"{read.name}, column {entry.column}: too few values for inputs.{name}. {cause}")
     warnings = (*formulation.warnings, *read.warnings, *cautions(formulation, read))
     empty = [name for name, m in formulation.measurements.items() if not (read.columns[m.series].t >= 0).any()]
     # On-line, that a measurement will stay empty is not yet known.
     seen = formulation.without([*held_out, *([] if online else empty)])
     return Case(read, everything, Evidence.gather(seen, read.columns), held_out, warnings)
+
+
+def _emptied(read: Run) -> str:
+    """The reader's word on why a column that looks filled gave nothing."""
+    return next((warning for warning in read.warnings if "no row has" in warning or UNCALCULATED in warning), "")
 
 
 @dataclass(frozen=True)

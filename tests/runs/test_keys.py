@@ -44,6 +44,16 @@ def test_two_rows_at_one_time_are_a_step():
     t, values = [0, 6, 6, 12], [0, 1, 5, 8]
     assert flow(t, values, [3, 6, 9])[0] == flow(t[::-1], values[::-1], [3, 6, 9])[0] == [0, 5, 5]
     assert flow(t, values, [3, 6, 9], {"inputs": {"F": {"hold": "linear"}}})[0] == [0.5, 5, 6.5]
+    assert flow([12, 0, 6, 6], [8, 0, 1, 5], [3, 6, 9])[0] == [0, 5, 5]
+
+
+def test_a_totaliser_that_is_reset_in_two_rows_or_logged_late():
+    totaliser = {"inputs": {"F": {"cumulative": True}}}
+    with pytest.raises(fho.InputError, match="falls from 9 to 0 at t = 3"):
+        flow([0, 3, 3, 6], [0, 9, 0, 3], [1], totaliser)
+    values, (warning,) = flow([3, 6], [10, 16], [1, 4], totaliser)
+    assert values == [0, 2] and "total is already 10" in warning
+    assert flow([3, 6], [0, 6], [1, 4], totaliser) == ([0, 2], ())
 
 
 def test_an_input_keeps_the_value_that_it_had_at_from():

@@ -135,6 +135,13 @@ def test_columns_of_one_name_are_offered_by_their_sub_headers(samples):
         samples("t,OD,OD\n,Setpoint,Value\n0,1,2\n", "OD")
 
 
+def test_a_merged_header_alone_says_which_of_its_columns_was_read(read):
+    content = "t,OD,,pH\n,Setpoint,Value,Value\n0,1,2,7\n"
+    (warning,) = read(content, ["OD"]).warnings
+    assert 'the first was read. Choose with column = "OD / Setpoint" or column = "OD / Value"' in warning
+    assert read(content, ["OD / Setpoint", "OD / Value", "pH"]).warnings == ()
+
+
 def labelled(header, labels, values, delay=0.0):
     lines = (f"{t + k * delay},{label},{values(k, t)}\n" for t in range(12) for k, label in enumerate(labels))
     return f"t,{header},S\n" + "".join(lines)
@@ -155,6 +162,24 @@ def test_what_only_looks_like_a_label_passes(read):
     )
     assert read("t,valve,S\n" + "".join(f"{t},{t % 2},{t}\n" for t in range(40))).warnings == ()
     assert read("t,heater,S\n" + "".join(f"{t},{t % 2},{30 + t % 2 / 10}\n" for t in range(40))).warnings == ()
+
+
+def cultures(rates, seed, delay=0.0, noise=0.02):
+    """Numbered series that grow by 20 % between two readings, which is more than they differ."""
+    rng = np.random.default_rng(seed)
+    times = [(t / 2 + k * delay, k, mu) for t in range(13) for k, mu in enumerate(rates)]
+    return [f"{t},{k},{0.05 * np.exp(mu * t) * (1 + rng.normal(0, noise))}\n" for t, k, mu in times]
+
+
+@pytest.mark.parametrize("delay", [0, 0.1, 0.25])
+def test_numbered_cultures_that_grow_apart_are_told_from_replicates(read, delay):
+    for seed in range(10):
+        (warning,) = read("t,pos,S\n" + "".join(cultures([0.38, 0.42], seed, delay))).warnings
+        assert "column pos holds 0, 1" in warning
+        assert read("t,pos,S\n" + "".join(cultures([0.4, 0.4], seed, delay))).warnings == ()
+    assert read("t,pos,S\n" + "".join(cultures([0.4, 0.4], 0, delay, noise=0))).warnings == ()
+    lines = cultures([0.38, 0.42], 0, delay)
+    assert "time begins again" in read("t,,S\n" + "".join(lines[::2] + lines[1::2])).warnings[0]
 
 
 def test_a_time_that_begins_again_is_noticed_with_no_label(read):
@@ -202,11 +227,12 @@ def test_times_that_carry_their_units(samples):
             samples(f"{text}{doubtful};7\n")
 
 
-def test_times_as_headers_are_read_as_the_refusal_says(samples):
-    text = "Well,0,0.5,1\nS,1,2,3\nE,4,5,6\n"
+@pytest.mark.parametrize("times", ["0,0.5,1", "0 h,30 min,1 h"])
+def test_times_as_headers_are_read_as_the_refusal_says(samples, times):
+    text = f"Well,{times}\nS,1,2,3\nE,4,5,6\n"
     assert samples(text, time=("Well",)) == [(0, 1), (0.5, 2), (1, 3)]
     with pytest.raises(InputError, match='time = "Well"'):
-        samples(text, "0.5")
+        samples(text, times.split(",")[1])
 
 
 def test_durations_that_lost_their_days(read):

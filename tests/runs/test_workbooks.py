@@ -7,8 +7,10 @@ from datetime import datetime
 import openpyxl
 import pytest
 
+import fho
 from fho.errors import InputError
 from tests.runs.test_forms import workbook
+from tests.runs.test_keys import GROWTH
 
 
 def rewritten(content, change):
@@ -48,6 +50,14 @@ def test_formulas_that_nobody_calculated_are_warned_of(read):
 
     run = read(rewritten(content, calculated))
     assert (run.columns["S"].values.tolist(), run.warnings) == ([1, 2], ())
+
+
+@pytest.mark.parametrize("rows", [[[0, "=1"], [1, "=2"]], [[0, 1], ["=A2+1", 2]]])
+def test_a_refusal_names_the_uncalculated_formulas_behind_it(tmp_path, rows):
+    ((name, content),) = workbook(data=[["t", "X"], *rows]).items()
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match="no spreadsheet program has calculated"):
+        fho.estimate(GROWTH, tmp_path)
 
 
 @pytest.mark.parametrize("epoch", [datetime(1899, 12, 30), datetime(1904, 1, 1)])
