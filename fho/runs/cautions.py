@@ -44,7 +44,8 @@ def cautions(formulation: Formulation, run: Run) -> Iterator[str]:
         entry = formulation.inputs[name]
         if (before == 0 or name in exchanged) and entry.before is None and entry.column:
             series = run.columns[entry.series]
-            if len(series.t) and series.t[0] > _LATE * end and series.values[0] != 0:
+            trifle = _LATE * abs(series.values).max(initial=0.0) if entry.cumulative else 0.0  # such as a first dose
+            if len(series.t) and series.t[0] > _LATE * end and abs(series.values[0]) > trifle:
                 taken = 0.0 if entry.cumulative or before == 0 else entry.scale * series.values[0]
                 total = f", when its total is already {series.values[0]:g}" * entry.cumulative
                 yield (

@@ -53,7 +53,7 @@ def test_a_totaliser_that_is_reset_in_two_rows_or_logged_late():
         flow([0, 3, 3, 6], [0, 9, 0, 3], [1], totaliser)
     values, (warning,) = flow([3, 6], [10, 16], [1, 4], totaliser)
     assert values == [0, 2] and "total is already 10" in warning
-    assert flow([3, 6], [0, 6], [1, 4], totaliser) == ([0, 2], ())
+    assert flow([3, 6], [0.0625, 6.0625], [1, 4], totaliser) == ([0, 2], ())
 
 
 def test_an_input_keeps_the_value_that_it_had_at_from():
