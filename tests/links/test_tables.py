@@ -1,5 +1,5 @@
 import random
-from datetime import UTC, timedelta
+from datetime import UTC, datetime, timedelta
 
 import pandas as pd
 import pytest
@@ -53,9 +53,9 @@ def test_killed_at_any_byte_and_sent_again_each_reading_counts_once(seed, second
     assert not run.warnings
 
 
-def intake(folder, formulation=FED, **keys):
+def intake(folder, formulation=FED, panel=None, **keys):
     peer = LinkFile.read({"mqtt": {"url": "mqtt://127.0.0.1", **keys}}).mqtt
-    made = Intake(peer, folder, fho.load_formulation(formulation), AlarmPanel())
+    made = Intake(peer, folder, fho.load_formulation(formulation), panel or AlarmPanel())
     made.open()
     return made
 
@@ -76,6 +76,29 @@ def test_what_is_older_than_start_is_left_out_but_for_a_setting_that_still_holds
         "S": ([1], [9]),
         "heat": ([0], [1.2]),
     }
+
+
+@pytest.mark.parametrize("year", [2000, 2023, 2092])
+def test_one_stamp_from_a_faulty_clock_is_skipped(year, tmp_path):
+    taking = intake(tmp_path, panel=(panel := AlarmPanel()), read={"S": "s"})
+    taking.take({"S": [Reading(at(0), 9.0), Reading(at(1).replace(year=year), 8.0), Reading(at(24 * 30), 7.0)]})
+    assert read_run(tmp_path, Request({"S": ""})).columns["S"].values.tolist() == [9, 7]
+    assert [f"it is dated {year}-03-01" in note for note in panel.notes] == [True]
+
+
+def test_a_setting_may_stand_for_years_before_it_changes(tmp_path):
+    taking = intake(tmp_path, read={"heat": "heat"})
+    taking.take({"heat": [Reading(at(-24 * 900), 1.0), Reading(datetime.now(UTC), 1.2)]})
+    assert len(taking.columns["heat"].table) == 2
+
+
+def test_a_source_that_sends_nothing_is_named_until_it_does(tmp_path, monkeypatch):
+    monkeypatch.setattr("fho.workflows.monitor.links.intake.FIRST_READING", -1)
+    taking = intake(tmp_path, panel=(panel := AlarmPanel()), read={"S": "reactor/s", "heat": "heat"})
+    taking.take({"heat": [Reading(at(0), 1.0)]})
+    assert ['check the topic "reactor/s"' in note for note in panel.notes] == [True]
+    taking.take({"S": [Reading(at(0), 9.0)]})
+    assert not panel.notes
 
 
 @pytest.mark.parametrize("name", ["../up", "=1+1", 'a,"b"', "µ (1/h)", "CON"])

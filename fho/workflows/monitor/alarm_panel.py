@@ -24,6 +24,9 @@ class AlarmPanel:
     def note(self, key: str, text: str) -> None:
         self._notes[key] = text
 
+    def withdraw(self, key: str) -> None:
+        self._notes.pop(key, None)
+
     @property
     def alarms(self) -> list[str]:
         return [text for text, _ in self._alarms.copy().values() if text] + ["The monitor has stopped."] * self.stopped

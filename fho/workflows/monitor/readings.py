@@ -25,7 +25,10 @@ def usable(formulation: Formulation, run: Run) -> tuple[dict[str, Series], list[
     for name, measurement in formulation.measurements.items():
         series = run.columns.get(measurement.series, NOTHING)
         if early := int(series.t.searchsorted(0.0)):
-            warnings.append(f"{name}: samples from before t = 0 do not count. There are {early}.")
+            warnings.append(
+                f"{name}: samples from before t = 0 do not count. There are {early}. To use them, set an earlier start "
+                "under [data] and begin a new record."
+            )
         series = readings.setdefault(measurement.series, _part(series, slice(early, None)))
         if measurement.lognormal:
             unfit = (measurement.scale * series.values <= 0) & ~measurement.skips(series.t)

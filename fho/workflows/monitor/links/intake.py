@@ -2,10 +2,11 @@
 
 import math
 import re
+import time
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from datetime import datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -17,6 +18,10 @@ from fho.workflows.monitor.links.link_file import Peer
 from fho.workflows.monitor.links.tables import AveragedColumn, Column, Reading
 
 YEARS = range(2000, 2100)  # a device whose clock was never set stamps 1601 or 1970, and would move t = 0 there
+# A stamp this far from its column's last one, from now and from the run's start comes from a faulty clock. One in the
+# future would make every later reading a late one. To compare with now alone will not do: a replay runs ahead of it.
+LEAP = timedelta(days=180)
+FIRST_READING = 30.0  # seconds of listening, after which a column with no reading may have a mistyped source
 
 
 class Intake:
@@ -29,6 +34,7 @@ class Intake:
         self._inputs = {entry.column for entry in formulation.inputs.values()}
         self._averages = _averages(peer, formulation)
         self._skipped = Counter[str]()
+        self._listening: float | None = None  # since when
         self.columns: dict[str, Column] = {}
 
     def open(self) -> None:
@@ -50,6 +56,7 @@ class Intake:
             for name, column in self.columns.items():
                 column.add(self._sound(name, readings.get(name, ())))
                 column.settle(final)
+        self._note_the_unheard()
 
     def skip(self, name: str, cause: str) -> None:
         self._skipped[name] += 1
@@ -59,15 +66,31 @@ class Intake:
             f"{self._peer.key_name}.read.{name}: a reading was skipped ({count:,} so far), because {cause}.",
         )
 
+    def _note_the_unheard(self) -> None:
+        self._listening = self._listening or time.monotonic()
+        for name, column in self.columns.items():
+            key = f"{self._peer.key_name}.read.{name}"
+            if column.latest or self._skipped[name]:
+                self._panel.withdraw(key)
+            elif time.monotonic() > self._listening + FIRST_READING:
+                source = self._peer.sources[name]
+                place = f'the {source.short_for} "{getattr(source, source.short_for)}"'
+                early = " Readings from before start are left out." * bool(self._start)
+                self._panel.note(key, f"{key}: no reading has come yet. If one is due, check {place}.{early}")
+
     def _sound(self, name: str, readings: Iterable[Reading]) -> Iterable[Reading]:
+        last, now = self.columns[name].latest, datetime.now(UTC)
         for reading in readings:
+            wanted = self._start is None or reading.stamp >= self._start
+            leaps = wanted and last and all(abs(reading.stamp - x) > LEAP for x in (last, now, self.since or now))
             if not math.isfinite(reading.value):
                 self.skip(name, f"it is {reading.value}")
-            elif reading.stamp.year not in YEARS:
+            elif reading.stamp.year not in YEARS or leaps:
                 self.skip(name, f"it is dated {reading.stamp.date()}. Set its source's clock")
-            elif self._start is None or reading.stamp >= self._start:
+            elif wanted:
+                last = reading.stamp
                 yield reading
-            elif name in self._inputs and not self.columns[name].latest:  # a setting that still holds
+            elif self._start and name in self._inputs and not self.columns[name].latest:  # a setting that still holds
                 yield Reading(self._start, reading.value, f"held since {reading.stamp.isoformat()}")
 
 
