@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,21 @@ def _parse(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
-        return tomllib.loads(_ODD_SPACE.sub(lambda found: found[1] or ("" if found[2] else " "), text))
+        text = _ODD_SPACE.sub(lambda found: found[1] or ("" if found[2] else " "), text)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{error}{_lookalike(text, str(error))}") from None
+
+
+def _lookalike(text: str, fault: str) -> str:
+    """A curly quote or a typeset minus is hard to see, so it is named if the fault lies at one."""
+    place = re.search(r"line (\d+), column (\d+)", fault)
+    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    if found.isascii():
+        return ""
+    name = unicodedata.name(found, "a special character").lower()
+    return f". The character there is {found} ({name}). Retype it in a plain text editor"
 
 
 def plain(content: Any) -> Any:

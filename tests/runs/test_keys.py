@@ -203,3 +203,12 @@ def test_a_late_input_that_reaches_back_into_an_exchange_is_warned_of():
     table, supply = {"t": [0, 6, 12], "X": [1, 2, 3], "F": [None, 2, 2]}, {"exchange": {"X": "F"}}
     assert "taken as 2 until then" in case(table, {"inputs": {"F": {"column": "F"}}}, supply).warnings[0]
     assert case(table, {"inputs": {"F": {"column": "F", "before": 0}}}, supply).warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("entry", "name"), [("unit = \u201cg/L\u201d", "quotation mark"), ("min = \u22121", "minus sign")]
+)
+def test_a_typeset_character_in_a_formulation_is_named(tmp_path, entry, name):
+    (tmp_path / "f.toml").write_text(f"[species]\nX = {{ guess = 1, {entry} }}\n", encoding="utf-8")
+    with pytest.raises(fho.InputError, match=f"line 2.*{name}.*Retype"):
+        fho.load_formulation(tmp_path / "f.toml")
