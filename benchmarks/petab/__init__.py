@@ -1,0 +1,1 @@
+"""Calibration of published PEtab problems, beside SciPy and pyPESTO."""
