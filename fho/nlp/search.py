@@ -13,17 +13,17 @@ from scipy.linalg import qr
 from fho.errors import SolveError
 from fho.nlp.covariance import Posterior
 from fho.nlp.descent import CAREFUL, Descent, confirmed, descend, with_duals
-from fho.nlp.iterate import Iterate
+from fho.nlp.iterate import Iterate, Trajectory
 from fho.nlp.outcome import Effort
 from fho.nlp.outliers import strays
 from fho.nlp.plausibility import plausible, plausible_cost
-from fho.nlp.problem import Transcription, Unknowns
+from fho.nlp.problem import Transcription, Unknowns, Weighting
 from fho.nlp.refinement import settled
-from fho.nlp.reweighting import reweighted
-from fho.nlp.shooting import shoot
+from fho.nlp.shooting import REPORTING, exact_residuals, shoot
 from fho.nlp.solution import Solution, UnfinishedError
 from fho.nlp.solve import clearly_worse, solve
 from fho.nlp.starts import NEARBY, STRETCHES, from_the_samples, half_recalled, rough_cost, scattered
+from fho.runs.samples import noise_at
 
 MAX_DESCENTS = 16
 SCATTERS = ((16, 3), (64, 6))  # how many starts are drawn, and how many of the best are followed
@@ -110,9 +110,19 @@ def search(
 
 def _simulated(iterate: Iterate) -> Solution:
     """With nothing to choose there is no NLP, and the integrator's trajectory is the solution."""
-    iterate = settled(iterate)[0].each(reweighted)
+    iterate = settled(iterate)[0].each(_weighted_by_integrator)
     shots = [shoot(trajectory) for trajectory in iterate.trajectories]
     return Solution(iterate, iterate.start_cost + sum(shot.cost for shot in shots), Posterior(iterate), shots)
+
+
+def _weighted_by_integrator(trajectory: Trajectory) -> Trajectory:
+    """A `relative_sd` of the mesh's readings would carry the mesh's error into the likelihood."""
+    nlp, formulation, samples = trajectory.nlp, trajectory.nlp.process.formulation, trajectory.nlp.horizon.samples
+    if not (len(samples) and any(measurement.relative_sd for measurement in formulation.measurements.values())):
+        return trajectory
+    fitted = nlp.targets + exact_residuals(trajectory, REPORTING) * nlp.weighting.sd
+    weighting = Weighting(noise_at(formulation, samples, fitted) * samples.widening)
+    return replace(trajectory, nlp=replace(nlp, weighting=weighting))
 
 
 def _finished(

@@ -1,8 +1,6 @@
 """`fho import`: from a file to a folder with a formulation, and with a run file if there are measurements."""
 
 import tomllib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -10,6 +8,7 @@ from pathlib import Path
 from fho.errors import InputError
 from fho.process.formulation import Formulation
 from fho.process.placeholder import RUN
+from fho.workflows.extras import import_extra
 from fho.workflows.importing.files import is_xml
 from fho.workflows.importing.layout import combined, comment, csv_text, toml_lines
 from fho.workflows.importing.model import Experiment, Problem, at
@@ -67,26 +66,12 @@ def import_model(
     return Imported(Formulation.load(path), path, folder / RUN_FILE if samples else None, tuple(notes))
 
 
-@contextmanager
-def _extra() -> Iterator[None]:
-    try:
-        yield
-    except ModuleNotFoundError as error:
-        if (error.name or "").startswith("fho"):
-            raise
-        raise InputError('this needs the extra "sbml". Install it with: pip install "fho[sbml]"') from None
-
-
 def _read(file: Path, fixed: bool, notes: list[str]) -> Problem:
-    bare = is_xml(file)
-    with _extra():
-        from fho.workflows.importing.sbml import read_sbml
-
-        if not bare:  # the petab library takes seconds to load
-            from fho.workflows.importing.petab_problem import read_petab
-
-            return read_petab(file, fixed, notes)
-    problem = Problem(read_sbml(file, notes), {}, {"": Experiment()})
+    problem: Problem
+    if not is_xml(file):
+        problem = import_extra("sbml", f"{__package__}.petab_problem").read_petab(file, fixed, notes)
+        return problem
+    problem = Problem(import_extra("sbml", f"{__package__}.sbml").read_sbml(file, notes), {}, {"": Experiment()})
     with at(str(file)):
         return problem if fixed else with_guesses(problem)
 
@@ -105,4 +90,6 @@ def _template(content: Tables) -> list[str]:
     advice = (
         "To fit a run, say what it measures, and give a value in place of its guess to each parameter that is known."
     )
-    return ["", *comment([advice, "[measurements]", f'{species} = {{ column = "{species}", sd = "auto" }}'])]
+    measuring = [advice, "[measurements]", f'{species} = {{ column = "{species}", sd = "auto" }}']
+    simulating = ["For `fho simulate`, give each sd as a number, and say how long to run.", "[simulation]"]
+    return ["", *comment(measuring), "", *comment([*simulating, "until = 10", "every = 0.5"])]

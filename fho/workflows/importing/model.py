@@ -1,6 +1,7 @@
 """What the readers of SBML and PEtab hand on: a model, and the experiments that were done on it."""
 
 import math
+import re
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -94,6 +95,12 @@ def at(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
     except RecursionError:
         raise InputError(f"{place}: its mathematics is nested too deep, or depends on itself.") from None
+
+
+def label_of(name: str, label: str) -> str:
+    """Nothing where it only spells the name another way, as "k_{on}" does k_on, or "v_0" v1_v_0."""
+    plain = re.sub(r"[{}\s]", "", label.replace(",", "_"))
+    return "" if f"_{name}".endswith(f"_{plain}") and (plain == name or " " not in label) else " ".join(label.split())
 
 
 def unused(name: str, taken: Container[str]) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fho.errors import InputError, suggest
-from fho.workflows.importing.model import Experiment, Observation, Problem, Unknown, Variable, at, unused
+from fho.workflows.importing.model import Experiment, Observation, Problem, Unknown, Variable, at, label_of, unused
 from fho.workflows.importing.petab_math import formula, sizes
 from fho.workflows.importing.petab_parameters import stated
 from fho.workflows.importing.petab_tables import Row, read_tables
@@ -66,7 +66,7 @@ class _Reader:
                 experiment = self._pair(before, name) if self.tables.version == 1 else _course(periods.get(name, {}))
                 found += _with_observations(run, experiment, observations, self.notes)
         experiments = dict(zip(distinct_names(name for name, _ in found), (x for _, x in found), strict=True))
-        labels = {name: x for name, row in self.observables.items() if (x := row.text("observableName")) != name}
+        labels = {name: label_of(name, row.text("observableName")) for name, row in self.observables.items()}
         return Problem(
             replace(self.model, variables=self.variables, rules=self.rules), self.unknowns, experiments, labels
         )
@@ -75,8 +75,7 @@ class _Reader:
         variable = self.variables.get(name, Variable("parameter", None))
         if name in self.rules or name in self.model.reactions:
             raise InputError(f"the model has a rule or a reaction called {name}, so this table cannot set it.")
-        label = row.text("parameterName")
-        variable = replace(variable, label=variable.label or (label if label != name else ""))
+        variable = replace(variable, label=variable.label or label_of(name, row.text("parameterName")))
         value, logarithmic = stated(row, self.tables.version, fixed, self.notes)
         if not isinstance(value, Unknown):
             self.variables[name] = replace(variable, start=value)

@@ -13,13 +13,17 @@ from fho.process.names import LIMITS
 from fho.workflows.importing import units
 from fho.workflows.importing.files import read_text
 from fho.workflows.importing.mathml import Mathematics
-from fho.workflows.importing.model import Event, Model, Reaction, Variable, at, unused
+from fho.workflows.importing.model import Event, Model, Reaction, Variable, at, label_of, unused
 from fho.workflows.importing.terms import TIME, Term, add, divide, multiply, names, truth
 
 MAX_NESTING = 1000  # of the XML: libSBML recurses, and much deeper would end the process
 DESCRIPTION = 1500  # characters of the model's notes that are kept
 _TAG = re.compile(r"<(/?)[^<>!?]*?(/?)>")
 _HARMLESS = {"layout", "render", "groups", "l3v2extendedmath"}  # packages that change no equation
+_DESCRIPTIVE = {  # the elements of other packages that change none
+    "comp": {"listOfPorts", "port"},
+    "distrib": {"listOfUncertainties", "uncertainty", "listOfUncertParameters", "uncertParameter", "uncertSpan"},
+}
 
 
 def read_sbml(path: Path, notes: list[str]) -> Model:
@@ -49,7 +53,7 @@ def _document(text: str) -> Any:
         raise InputError("it holds no SBML model. Give an SBML file, or a PEtab problem's YAML.")
     for plugin in map(document.getPlugin, range(document.getNumPlugins())):
         package = plugin.getPackageName()
-        if package not in _HARMLESS and document.getLevel() > 2 and _uses(document, package):
+        if package not in _HARMLESS and document.getLevel() > 2 and _uses(text, document, plugin):
             way_out = "Flatten the model first." if package == "comp" else "Export it as a plain kinetic model."
             raise InputError(f'the SBML package "{package}" cannot be carried over. {way_out}')
     return document
@@ -60,8 +64,12 @@ def _cosmetic(error: Any) -> bool:
     return error.getErrorId() in (*annotations, *notes, libsbml.InvalidSBOTermSyntax, libsbml.InvalidMetaidSyntax)
 
 
-def _uses(document: Any, package: str) -> bool:
-    return any(element.getPackageName() == package for element in document.getModel().getListOfAllElements())
+def _uses(text: str, document: Any, plugin: Any) -> bool:
+    """libSBML drops the elements of a package's drafts without a word, so the text is searched for them too."""
+    package, elements = plugin.getPackageName(), document.getModel().getListOfAllElements()
+    used = {element.getElementName() for element in elements if element.getPackageName() == package}
+    used |= set(re.findall(rf"<{re.escape(plugin.getPrefix())}:(\w+)", text))
+    return bool(used - _DESCRIPTIVE.get(package, set()))
 
 
 def _check_sizes(model: Any) -> None:
@@ -79,7 +87,7 @@ def _check_sizes(model: Any) -> None:
 
 
 def _label(element: Any) -> str:
-    return "" if element.getName() == element.getId() else " ".join(element.getName().split())
+    return label_of(element.getId(), element.getName())
 
 
 class _Reader:
@@ -112,7 +120,7 @@ class _Reader:
         prose = html.unescape(re.sub(r"<[^<>]*>", " ", model.getNotesString() if model.isSetNotes() else ""))
         description = " ".join(prose.split())
         description = description[:DESCRIPTION] + " …" * (len(description) > DESCRIPTION)
-        name, time = _label(model) or model.getId(), units.time_label(model) or None
+        name, time = " ".join(model.getName().split()) or model.getId(), units.time_label(model) or None
         return Model(name, description, time, self.variables, self.rules, self.rates, self.reactions, events)
 
     def _math(self, place: str, element: Any, local: dict[str, Term] | None = None) -> Term:

@@ -14,6 +14,7 @@ from fho.errors import InputError
 from fho.process.expressions import ARGUMENTS, MAX_LENGTH
 
 TIME = "<time>"  # no model can spell it
+_LOGARITHMS = {math.log(x): f"log({x})" for x in (2, 10)}  # of a half-life and a decade: known better than their digits
 
 
 @dataclass(frozen=True)
@@ -244,7 +245,7 @@ def text(term: Term, spelling: Callable[[str], str] = str, strict: bool = True) 
     if isinstance(term, float):
         if strict and not math.isfinite(term):
             raise InputError("it has no finite value. Look for a division by 0, or a piecewise with no otherwise.")
-        return repr(term).removesuffix(".0")
+        return _LOGARITHMS.get(term) or repr(term).removesuffix(".0")
     op, args = term.op, term.args
     if op == "neg":
         return f"-{inside(args[0])}"
