@@ -216,7 +216,8 @@ class _Evaluator:
         if kind == "product":
             mantissa = reduce(lambda total, term: self.binary(term[0], total, term[1]), terms, 1.0)
             return mantissa, sum(e if sign == "*" else -e for sign, _, e in terms)
-        largest = reduce(lambda a, b: (a + b + self.function("abs", a - b)) / 2, (e for _, _, e in terms))
+        # The sum switches from one term to another where their exponents cross.
+        largest = reduce(lambda a, b: (a + b + self.function("abs", self.switching(a - b))) / 2, (x[2] for x in terms))
         return sum((m if sign == "+" else -m) * self.function("exp", e - largest) for sign, m, e in terms), largest
 
     def terms(self, node: Node) -> tuple[Any, Any]:
