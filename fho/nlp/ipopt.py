@@ -28,7 +28,7 @@ _COMMON = {
     "bound_relax_factor": 0.0,  # a rate law may have no value beyond a bound
     "warm_start_init_point": "yes",
     "option_file_name": "",
-    "mumps_pivot_order": 0,
+    "mumps_pivot_order": 6,  # the ordering that copes with dense rows, as those of the constants are
     "mumps_mem_percent": 100,  # IPOPT raises it where that is too little
     "mumps_permuting_scaling": 0,  # MUMPS's matching can take minutes on a chain of elements, and no limit stops it
 }
@@ -39,12 +39,13 @@ _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "
 class Approach(NamedTuple):
     barrier: float  # the first μ
     iterations: int  # after so many, a descent is the better way on
-    options: tuple[tuple[str, float], ...] = ()
+    options: tuple[tuple[str, Any], ...] = ()
 
 
 WARM = Approach(1e-8, 50)  # from the primals and duals of a neighbouring problem
-# For an on-line step. It stops an iteration sooner, and `solve.py` sees whether that was near enough.
-STEP = WARM._replace(options=(("tol", 0.05), ("constr_viol_tol", 1e-5), ("min_refinement_steps", 0)))
+# An on-line step stops an iteration sooner and trusts its linear solves. `solve.py` sees whether that was near enough.
+_HASTY = {"tol": 0.05, "constr_viol_tol": 1e-5, "mumps_scaling": 0, "fast_step_computation": "yes"}
+STEP = WARM._replace(options=tuple(_HASTY.items()))
 NEAR = Approach(1e-3, 200)  # from where a descent has ended
 FAR = Approach(1e-1, 100)  # from a start that breaks the balances
 

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.optimize import brentq
@@ -16,6 +17,7 @@ from fho.nlp.solve import solve
 MAX_STEPS = 25  # on each side; they grow by half as much again as doubling
 PROBES = ((4, 2), (-4, 2), (12, 3), (-12, 3))  # how many sds away a refit is made, and as how many it may count
 FARTHEST = 1e4  # times the unknown's size: an interval that reaches this far is open
+_PROBED: WeakKeyDictionary[Solution, dict[int, bool]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,17 @@ def profile(solution: Solution, index: int, z: float) -> Profile:
 
 
 def understated(solution: Solution, index: int) -> bool:
-    """Whether a refit 4 sd away is as good as one at 2 should be, or 12 as at 3: the sign of a curved valley."""
+    """Whether the fit stays good far outside an unknown's error bar, as it does along a curved valley.
+
+    The answer is kept, since every run of a joint fit asks about the unknowns that they share.
+    """
+    known = _PROBED.setdefault(solution, {})
+    if index not in known:
+        known[index] = _probe(solution, index)
+    return known[index]
+
+
+def _probe(solution: Solution, index: int) -> bool:
     iterate, posterior = solution.iterate, solution.posterior
     along = posterior.covariance[index] * posterior.scale / np.sqrt(posterior.covariance[index, index])
     for sds, z in PROBES:
