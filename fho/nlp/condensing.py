@@ -25,12 +25,10 @@ HELD = 1e-7  # the scaled distance within which an unknown that presses on its b
 
 
 @lru_cache(maxsize=64)
-def _patterns(nx: int, nz: int, nw: int, inner: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The identity on y; where the next (z, 1) lies in (y, x); and where a block below the diagonal lies in a band."""
-    width, size = nz + 1 + nw, nz + 1
+def _below_diagonal(size: int) -> np.ndarray:
+    """Where a block below the diagonal lies in LAPACK's storage of a band."""
     row, column = np.indices((size, size))
-    leaving = np.r_[width + inner - nx : width + inner, nx:size]
-    return np.eye(width), leaving, 2 * size * column + size + row - column
+    return 2 * size * column + size + row - column
 
 
 class Condensed:
@@ -50,33 +48,41 @@ class Condensed:
             *slopes, curvature = template.second_order(*arguments, trajectory.duals.rows)
         else:
             slopes, curvature = template.first_order(*arguments), None
-        self._jacobian, sources, self._residuals, self.opening = slopes
-        inner, width = sources.shape[1:]
-        identity, leaving, self._banded = _patterns(template.nx, template.nz, template.nw, inner)
-        self.lift = np.empty((count, width + inner, width))  # y → (y, x)
-        self.lift[:, :width], self.lift[:, width:] = identity, self._solved(sources)
-        self.transition = self.lift.take(leaving, axis=1)  # y → the next element's (z, 1)
-        self._pulls = self._residuals.mT @ (self._residuals @ self.lift)  # y → the cost's gradient in (y, x)
+        self._jacobian, self.nodes, self._residuals = slopes  # `nodes` is from y to the state at each node
+        self._moves = self._solve(self.nodes[:, template.nx :])  # y → x
+        self.transition = template.carried.repeat(count, axis=0)  # y → the next element's (z, 1)
+        self.transition[:, : template.nx] = self._moves[:, -template.nx :]
+        self._fit = self._in_y(self._residuals)
+        self.cost = self._fit.mT @ self._fit  # ½ yᵀ cost y
+        self._pulls: tuple[np.ndarray, ...] = ()  # y → the gradient in x of each further term
         self.head, bent = self._head(iterate.scale[own])
         if active and (forms := active_forms(iterate, trajectory, own)):
-            self.head, self._pulls = self.head + forms[0], self._pulls + forms[1] @ self.lift
-        self._plain = self.head, self._pulls
+            self._add(*forms)
+        self._plain = self.head, self.cost, self._pulls
         if curvature is not None:
-            self.head, self._pulls = self.head + bent, self._pulls + curvature @ self.lift
+            self._add(bent, curvature)
         self._chained = False
         self._condense()
 
-    def _solved(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Each element's linearised balances, solved for the right sides."""
+    def _solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Each element's linearised balances, solved for the right sides, which are overwritten."""
         (count, size, _), (rows, columns) = right.shape, self.template.pattern
-        solved, step = np.empty(right.shape), max(DENSE // size**2, 1)
-        for first in range(0, count, step):
-            dense = np.zeros((min(step, count - first), size, size))
-            dense[:, rows, columns] = self._jacobian[first : first + step]
-            solved[first : first + step] = np.linalg.solve(
-                dense.mT if transposed else dense, right[first : first + step]
-            )
-        return solved
+        for first in range(0, count, step := max(DENSE // size**2, 1)):
+            some, dense = slice(first, first + step), np.zeros((min(step, count - first), size, size))
+            dense[:, rows, columns] = self._jacobian[some]
+            right[some] = np.linalg.solve(dense.mT if transposed else dense, right[some])
+        return right
+
+    def _in_y(self, matrices: np.ndarray) -> np.ndarray:
+        """From maps of (y, x) to maps of y."""
+        width = self._moves.shape[2]
+        return matrices[..., :width] + matrices[..., width:] @ self._moves
+
+    def _add(self, head: np.ndarray, elements: np.ndarray) -> None:
+        """A further term of the cost: its quadratic forms in (unknowns, 1) and in each (y, x)."""
+        pulls = self._in_y(elements)
+        self.head, self.cost = self.head + head, self.cost + self._in_y(pulls.mT)
+        self._pulls += (pulls[:, pulls.shape[2] :],)
 
     def _head(self, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Sets `entry`, from (unknowns, 1) to the first (z, 1). Returns the start's cost, and the duals' curvature."""
@@ -92,13 +98,12 @@ class Condensed:
     def gauss_newton(self) -> Self:
         """At the same point, without the curvature."""
         twin = copy(self)
-        twin.head, twin._pulls = self._plain
+        twin.head, twin.cost, twin._pulls = self._plain
         twin._condense()
         return twin
 
     def _condense(self) -> None:
         """Sets `reach`, from (unknowns, 1) to each y, and `body`: the elements' cost as a quadratic, like `head`."""
-        self.cost = self.lift.mT @ self._pulls  # ½ yᵀ cost y
         if self.template.nw:
             value = self._riccati()
             self.reach = self.feedback @ self._chain(self.transition @ self.feedback)
@@ -130,7 +135,7 @@ class Condensed:
         """From (unknowns, 1) to each element's (z, 1). The products of the steps are one banded triangular solve."""
         count, size = steps.shape[:2]
         band = np.zeros((count, 2 * size * size))
-        band[:, self._banded] = -steps
+        band[:, _below_diagonal(size)] = -steps
         self._band = band.reshape(count * size, -1).T
         first = np.zeros((count * size, self.entry.shape[1]), order="F")
         first[:size] = self.entry
@@ -164,12 +169,12 @@ class Condensed:
         """The largest scaled move of a state with a step in the unknowns, and the states, drift and duals after it."""
         trajectory, nx = self.trajectory, self.template.nx
         (count, size, width), y = self.transition.shape, self.expand(step, share)[:, :, None]
-        moves, pulls = self.lift[:, width:] @ y, self.cost @ y
+        moves, pulls = self._moves @ y, self.cost @ y
         pulls = self.feedback.mT @ pulls if width > size else pulls
         costates = dtbtrs(self._band, pulls.reshape(-1, 1), "L", "T", "U")[0].reshape(count, size, 1)
-        slope = self._pulls[:, width:] @ y
+        slope = sum((term @ y for term in self._pulls), self._residuals[..., width:].mT @ (self._fit @ y))
         slope[:-1, -nx:] += costates[1:, :nx]
-        rows = (self._solved(slope, transposed=True).reshape(count, -1, nx) / -trajectory.scale).reshape(count, -1)
+        rows = (self._solve(slope, transposed=True).reshape(count, -1, nx) / -trajectory.scale).reshape(count, -1)
         duals = Duals(costates[0, :nx, 0] / -trajectory.scale, rows, np.zeros(rows.shape))
         nodes = trajectory.nodes + moves.reshape(trajectory.nodes.shape) * trajectory.scale
         return float(np.abs(moves).max()), replace(

@@ -16,7 +16,6 @@ INVOLVED = 1e-4  # an unknown's share in an undetermined direction that is more 
 FORGETFUL, FRESH = 6, 4  # an element of more time constants than the first gets a last piece of as many as the second
 RESPONSE_TOLERANCE = 0.02  # of the highest term of a response to an error: the sds then err by about a thousandth
 FADED = 0.1  # of a state's largest variance: below this, the error of its response is no longer relative
-_WITH_HIGHEST = np.vstack([HIGHEST_TERM, np.eye(DEGREE + 1)])
 
 
 def split_information(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,8 +81,7 @@ class Spread:
         self.covariance, self.undetermined = factors @ factors.mT, reach @ undetermined
         if template.nw:
             self.covariance += self._from_drift()
-        nodes = np.concatenate([part.opening, part.lift[:, width:]], axis=1)
-        self.nodes = nodes.reshape(count, DEGREE + 1, template.nx, width)  # y → the state at each node
+        self.nodes = part.nodes.reshape(count, DEGREE + 1, template.nx, width)  # y → the state at each node
 
     def _from_drift(self) -> np.ndarray:
         """What stays uncertain once the unknowns are given."""
@@ -152,11 +150,14 @@ class Spread:
         A trajectory at rest fits any mesh, but its sds need the modes that it does not show. A drifting state that
         forgets itself between samples is exempt: each element ends on its stationary spread, however long it is.
         """
-        nz, (count, _, nx, _) = len(self.part.z_scale), self.nodes.shape
-        terms = (_WITH_HIGHEST @ self.nodes[..., :nz].reshape(count, DEGREE + 1, -1)).reshape(count, -1, nz)
-        variances = np.abs(np.vecdot(terms @ self.covariance[:, :nz, :nz], terms)).reshape(count, -1, nx)
-        size, nlp = variances[:, 1:].max(axis=1), self.part.trajectory.nlp
+        nz, (count, _, nx, width), nlp = len(self.part.z_scale), self.nodes.shape, self.part.trajectory.nlp
+        highest = (HIGHEST_TERM @ self.nodes.reshape(count, DEGREE + 1, -1)).reshape(count, nx, width)
+        rough, whole = (
+            np.abs(np.vecdot(x @ self.covariance[:, :nz, :nz], x))
+            for x in (highest[..., :nz], self.part.nodes[..., :nz])
+        )
+        size = whole.reshape(count, -1, nx).max(axis=1)
         if drifting := list(nlp.process.drifting):
             between = (nlp.horizon.end - nlp.horizon.start) / (len(nlp.horizon.fixed) + 1)
-            variances[:, 0, drifting] *= self.part.decay * between <= FORGETFUL * nlp.operations["length"]
-        return np.sqrt((variances[:, 0] / (size + (FADED * size.max(axis=0) + 1e-20))).max(axis=1)) / RESPONSE_TOLERANCE
+            rough[:, drifting] *= self.part.decay * between <= FORGETFUL * nlp.operations["length"]
+        return np.sqrt((rough / (size + (FADED * size.max(axis=0) + 1e-20))).max(axis=1)) / RESPONSE_TOLERANCE

@@ -32,6 +32,7 @@ _COMMON = {
     "mumps_mem_percent": 100,  # IPOPT raises it where that is too little
     "mumps_permuting_scaling": 0,  # MUMPS's matching can take minutes on a chain of elements, and no limit stops it
 }
+MANY_STATES = 50  # beyond this, nested dissection saves far more in the factorisation than it costs
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 
@@ -205,6 +206,8 @@ def _solver(layout: Layout, unknowns: int, approach: Approach, seconds: float, c
     options = _COMMON | {f"warm_start_{name}": min(approach.barrier / 100, 1e-2) for name in _PUSHES}
     # No sound solve comes near this time, but a singular one can take minutes.
     options |= {"max_wall_time": min(seconds, 20 + used / 200), "max_iter": approach.iterations}
+    if max(template.nx for template, _, _ in layout) > MANY_STATES:
+        options["mumps_pivot_order"] = 5
     options |= {"mu_init": approach.barrier} | ({"file_append": "yes"} if "output_file" in dict(chosen) else {})
     return _Solver(*assemble(groups), options | dict(approach.options) | dict(chosen))
 

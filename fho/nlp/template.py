@@ -32,6 +32,7 @@ class Template:
         self.constants = np.array([statement.unknowns.index(name) for name in process.constants], dtype=int)
         self.entry = np.zeros((self.nz + 1, self.na + 1))  # from (unknowns, 1) to (z, 1), but for the state
         self.entry[self.nx :] = np.eye(self.na + 1)[[*self.constants, self.na]]
+        self.carried = np.eye(self.nz + 1, self.nz + 1 + self.nw)[None]  # from (z, 1, w) to the same (z, 1)
         m = statement.build(1)
         components = sort_components(statement, m)
         self.unknown_bounds = np.array([bounds_of(x) for x in m.unknown.values()]).reshape(-1, 2).T
@@ -103,17 +104,14 @@ class Template:
         state_scale, inner = ca.repmat(scale[:nx, 0], DEGREE, 1), DEGREE * nx
         columns, rows = ca.diag(ca.vertcat(scale, ca.SX.ones(self.nw), state_scale)), ca.diag(1 / state_scale)
         jacobian = rows @ self.element.jacobian[:inner, :] @ columns
-        results = [
-            jacobian[:, free:].nonzeros(),
-            -_with_column(jacobian[:, :free], nz, corrected * rows @ self.element.constraints[:inner]),
-            _with_column(self._slopes @ columns, nz, self._residuals),
-            _with_column((rows[:nx, :nx] @ ca.jacobian(self._opening, v) @ columns)[:, :free], nz),
-        ]
+        opening = _with_column((rows[:nx, :nx] @ ca.jacobian(self._opening, v) @ columns)[:, :free], nz)
+        sources = -_with_column(jacobian[:, :free], nz, corrected * rows @ self.element.constraints[:inner])
+        residuals = _with_column(self._slopes @ columns, nz, self._residuals)
+        results = [jacobian[:, free:].nonzeros(), ca.vertcat(opening, sources), residuals]
         arguments = [v, self.element.data, scale, corrected]
         if exact:
-            results.append(
-                _with_column(_with_column(ca.triu2symm(ca.triu(columns @ self._curvature() @ columns)), nz).T, nz)
-            )
+            curvature = ca.triu2symm(ca.triu(columns @ self._curvature() @ columns))
+            results.append(_with_column(_with_column(curvature, nz).T, nz))
         return Batch([*arguments, self._duals] if exact else arguments, results)
 
     @cached_property
@@ -122,10 +120,8 @@ class Template:
 
     @cached_property
     def first_order(self) -> Batch:
-        """The defects' Jacobian in x, minus that in (z, 1, w), and those of the residuals and of the state at τ = 0.
-
-        The first is by far the largest, and comes as its non-zeros. `pattern` says where they lie.
-        """
+        """The defects' Jacobian in x, as the non-zeros that `pattern` places. Then that of the state at τ = 0 in
+        (z, 1, w), above minus that of the defects. Then that of the residuals."""
         return self._condensing(exact=False)
 
     @cached_property
