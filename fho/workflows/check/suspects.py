@@ -12,10 +12,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import huber
 
 from fho.nlp.iterate import Iterate, Trajectory
 from fho.process.sizes import quantity_key
-from fho.runs.robust import OUTLIER
+from fho.runs.robust import HUBER, OUTLIER
 from fho.workflows.check.responses import Responses, responses
 
 FLAT = 1e3  # the sd taken for an unknown that has no prior, in its own scale
@@ -29,17 +30,21 @@ class Suspect(NamedTuple):
     key: tuple[str, ...]
     value: Any
     meaning: str
-    promise: float  # inf where no linear model can tell, and a fit is cheap
+    promise: float  # the rise in log-likelihood
 
 
 class _Screen:
     def __init__(self, iterate: Iterate, found: Responses) -> None:
-        process, self.residuals = iterate.trajectories[0].nlp.process, found.residuals
-        priors = zip(iterate.unknowns.names, iterate.unknowns.quantities, iterate.scale, strict=True)
-        free = [found.to_start[:, [found.names.index(x)]] * (q.sd or FLAT * scale) for x, q, scale in priors]
-        free += [found.to_walk[:, i] * drift for i, drift in zip(process.drifting, process.drift, strict=True)]
-        self.axes, sizes, _ = np.linalg.svd(np.hstack([0 * found.to_start[:, :1], *free]), full_matrices=False)
+        process, quantities = iterate.trajectories[0].nlp.process, iterate.unknowns.quantities
+        sds = np.array([q.sd or FLAT * scale for q, scale in zip(quantities, iterate.scale, strict=True)])
+        starts = found.to_start[:, [found.names.index(name) for name in iterate.unknowns.names]] * sds
+        walks = [found.to_walk[:, i] * drift for i, drift in zip(process.drifting, process.drift, strict=True)]
+        free = np.hstack([starts, *walks, 0 * found.to_start[:, :1]])
+        self.axes, sizes, turn = np.linalg.svd(free, full_matrices=False)
         self.shrunk = 1 - 1 / np.hypot(1, sizes)
+        # The linear model is rough, so its optimum is not quite the fit. What it gains by moving there is no suspect's.
+        pulls = starts.T @ found.residuals - (iterate.values - [q.nominal for q in quantities]) / sds
+        self.residuals = found.residuals - self.axes * (sizes / (1 + sizes**2)) @ (turn[:, : len(sds)] @ pulls)
 
     def whitened(self, columns: np.ndarray) -> np.ndarray:
         """Σ^−½ times them."""
@@ -130,4 +135,5 @@ def _of_noise(trajectory: Trajectory) -> Iterator[Suspect]:
             meaning = f"Give {name} more noise{', in proportion to its value' * (key != 'sd')}"
             yield Suspect(("measurements", name, key), "auto", meaning, promise)
     if outliers and not nlp.robust:
-        yield Suspect(("estimator", "loss"), "huber", "Let outliers count for less", np.inf)
+        spared = residuals**2 / 2 - huber(HUBER, np.minimum(np.abs(residuals), OUTLIER))
+        yield Suspect(("estimator", "loss"), "huber", "Let outliers count for less", float(spared.sum()))
