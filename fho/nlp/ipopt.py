@@ -119,23 +119,17 @@ def _parts(iterate: Iterate, trajectory: Trajectory, own: np.ndarray, size: int)
 
     # A state is scaled by the largest that it has been so far, so that an inoculum keeps its digits.
     so_far = np.maximum(np.maximum.accumulate(np.abs(trajectory.nodes).max(axis=1)), first)
-    states, scale = np.zeros((5, size, nw + DEGREE * template.nx)), np.ones((size, duals.rows.shape[1]))
-    inside = _Part(*states)
-    inside.values[:count, :nw], inside.values[:count, nw:] = trajectory.walk, trajectory.nodes.reshape(count, -1)
-    inside.values[count:, nw:], inside.duals[:count, nw:] = np.tile(trajectory.nodes[-1, -1], DEGREE), duals.bounds
-    inside.scale[:, :nw], inside.scale[:count, nw:] = 1.0, np.tile(so_far, DEGREE)
-    inside.scale[count:], inside.lower[:], inside.upper[:] = inside.scale[count - 1], -np.inf, np.inf
+    inside, scale = _Part(*np.zeros((5, size, nw + DEGREE * template.nx))), np.ones((size, duals.rows.shape[1]))
+    values, sizes = (x[:, nw:].reshape(size, DEGREE, -1) for x in (inside.values, inside.scale))
+    values[:count], values[count:] = trajectory.nodes, trajectory.nodes[-1, -1]
+    sizes[:count], sizes[count:], inside.scale[:, :nw] = so_far[:, None], so_far[-1], 1.0
+    inside.values[:count, :nw], inside.duals[:count, nw:] = trajectory.walk, duals.bounds
+    inside.lower[:], inside.upper[:] = -np.inf, np.inf
     if template.bounded:  # a run may be known to start on a bound, which would leave IPOPT no interior
         used = slice(int(not nlp.horizon.start), count)
         inside.lower[used, nw:], inside.upper[used, nw:] = np.tile(template.path_bounds, DEGREE)
 
-    idle = {name: np.zeros((1, *column.shape[1:])) for name, column in nlp.element_data.items()}
-    idle |= {
-        "start": nlp.edges[-1:],
-        "level": nlp.operations["closing"][-1:],
-        "closing": nlp.operations["closing"][-1:],
-    }
-    data = np.concatenate([nlp.rows, template.pack_elements(idle, nlp.packed).repeat(size - count, axis=0)])
+    data = np.concatenate([nlp.rows, (nlp.rows[-1:] * template.idle).repeat(size - count, axis=0)])
     balances, row_duals = template.element.defining, np.zeros(scale.shape)
     scale[:, :balances], scale[:count, balances:], row_duals[:count] = inside.scale[:, nw:], limit_scale, duals.rows
     return [

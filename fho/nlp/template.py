@@ -69,6 +69,8 @@ class Template:
         packed, (rows, names, equality) = other.symbols("settings", settings), _rows(further, other)
         self._reads_settings = ca.depends_on(rows, packed)
         data = ca.vertcat(data, packed) if self._reads_settings else data
+        self.idle = np.ones(data.numel())  # the factors that turn an element's data into those of one that does nothing
+        self.idle[: len(stated)] = [x.parent_component().name in ("start", "level", "closing") for x in stated]
 
         # A residual reads every node, but a reading only one. So derivatives are taken in two stages, of the residuals
         # in `read` and of the readings in v, which needs far fewer operations.
