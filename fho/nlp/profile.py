@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.optimize import brentq
@@ -17,7 +16,6 @@ from fho.nlp.solve import solve
 MAX_STEPS = 25  # on each side; they grow by half as much again as doubling
 PROBES = ((4, 2), (-4, 2), (12, 3), (-12, 3))  # how many sds away a refit is made, and as how many it may count
 FARTHEST = 1e4  # times the unknown's size: an interval that reaches this far is open
-_PROBED: WeakKeyDictionary[Solution, dict[int, bool]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -45,17 +43,7 @@ def profile(solution: Solution, index: int, z: float) -> Profile:
 
 
 def understated(solution: Solution, index: int) -> bool:
-    """Whether the fit stays good far outside an unknown's error bar, as it does along a curved valley.
-
-    The answer is kept, since every run of a joint fit asks about the unknowns that they share.
-    """
-    known = _PROBED.setdefault(solution, {})
-    if index not in known:
-        known[index] = _probe(solution, index)
-    return known[index]
-
-
-def _probe(solution: Solution, index: int) -> bool:
+    """Whether the fit stays good far outside an unknown's error bar, as it does along a curved valley."""
     iterate, posterior = solution.iterate, solution.posterior
     along = posterior.covariance[index] * posterior.scale / np.sqrt(posterior.covariance[index, index])
     for sds, z in PROBES:

@@ -9,7 +9,7 @@ from fho.nlp.iterate import Iterate
 from fho.nlp.shooting import Shot, exact_cost
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Solution:
     iterate: Iterate
     cost: float  # on the integrator's trajectory

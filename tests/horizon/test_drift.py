@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import fho
+from fho.workflows.loading import load_case
+from fho.workflows.methods import make_estimator
 from tests.oracles import GROWTH
 
 LINEAR = {
@@ -111,3 +113,20 @@ def test_a_fast_state_has_the_stationary_sd_of_its_drift(rate, online):
     fast = {"species": {"A": {"value": 1, "drift": 0.2}}, "exchange": {"A": f"{rate} * (1 - A)"}}
     states = fho.estimate(fho.load_formulation(GROWTH, fast), stalling_culture()[:13:2], online=online).states
     assert_allclose(states.A_sd[1:], 0.2 / np.sqrt(2 * rate), rtol=1e-2)
+
+
+def test_a_drifting_species_that_is_used_up_keeps_the_mesh_small():
+    """In a late window it is near 0 throughout, so a tolerance relative to its size alone would ask for ever more."""
+    t = np.arange(0, 12, 0.25)
+    used_up = {
+        "species": {"E": {"guess": 2, "sd": 1, "drift": 0.04}},
+        "reactions": {"uptake": {"stoichiometry": {"E": -1}, "rate": "4 * E / (0.1 + E)"}},
+        "measurements": {"E": {"sd": 0.1}},
+    }
+    estimator = make_estimator(fho.load_formulation(used_up), "moving-horizon")
+    samples = np.maximum(2 - 4 * t, 0) + np.random.default_rng(0).normal(0, 0.1, len(t))
+    evidence = load_case(used_up, pd.DataFrame({"t": t, "E": samples})).evidence
+    for now in t.tolist():
+        assert estimator.advance(evidence.upto(now), now, now)["converged"]
+        nlp = estimator.solution.iterate.trajectories[0].nlp
+        assert len(nlp.edges) <= 3 * len(nlp.horizon.samples)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import poisson
 
 import fho
 from benchmarks.starts import PROCESSES, guessed
@@ -120,6 +121,23 @@ def test_many_pulses_into_a_stiff_process():
     }
     values, sds = entries(fho.estimate(pulsed, fho.simulate(pulsed).run), "k", "kLa")
     assert (np.abs(values - [20, 400]) < 3 * sds).all() and (sds < 0.03 * values).all()
+
+
+def test_a_chain_of_sixty_species_is_poissons_distribution():
+    t, seen = np.arange(0.5, 10, 0.5), np.array([[5], [25], [45]])
+    curves = lambda v: (v[0] * poisson.pmf(seen, v[1] * t)).ravel()  # noqa: E731
+    samples = noisy(curves([9, 5]), 0.02)
+    values, covariance, _ = fit(lambda v: (curves(v) - samples) / 0.02, [9, 5])
+    chain = {
+        "species": {f"A{i}": 0 if i else {"guess": 10} for i in range(60)},
+        "parameters": {"k": {"guess": 4.5}},
+        "exchange": {f"A{i}": f"k * (A{i - 1} - A{i})" if i else "-k * A0" for i in range(60)},
+        "measurements": {f"A{i}": {"sd": 0.02} for i in seen.ravel()},
+    }
+    run = pd.DataFrame(samples.reshape(3, -1).T, columns=list(chain["measurements"])).assign(t=t)
+    result = fho.estimate(chain, run)
+    assert_allclose(entries(result, "A0", "k"), [values, np.sqrt(covariance.diagonal())], rtol=1e-3)
+    assert result.summary["warnings"] == []
 
 
 def test_when_ipopt_gives_up_the_best_fit_is_kept():

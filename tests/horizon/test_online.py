@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import fho
 from fho.horizon import fitting
+from fho.nlp.extension import extended
 from tests.oracles import FED_BATCH, FED_BATCH_UNKNOWNS, FORMULATIONS, GROWTH, entries, fed_batch_run, growth_run
 
 METHODS = ["full-horizon", "hybrid", "mlico", "moving-horizon"]
@@ -130,6 +133,20 @@ def test_ipopt_does_the_warm_steps_and_newton_agrees(method):
     assert (ipopt.summary["solver"], newton.summary["solver"]) == ("ipopt", "newton")
     assert ipopt.summary["ipopt_iterations"] > max(0.7 * ipopt.summary["iterations"], 2 * len(run))
     assert newton.summary["ipopt_iterations"] < 0.3 * ipopt.summary["ipopt_iterations"]
+
+
+@pytest.mark.parametrize("solver", ["ipopt", "newton"])
+@pytest.mark.parametrize("drift", [{}, {"parameters": {"mu_max": {"drift": 0.03}}, "species": {"S": {"drift": 0.1}}}])
+def test_steps_that_stop_early_give_the_rows_of_steps_that_do_not(solver, drift, monkeypatch):
+    formulation, run = monod()
+    formulation = formulation.overlaid(drift, {"estimator": {"solver": solver}})
+    quick = fho.estimate(formulation, run, online=True)
+    monkeypatch.setattr(fitting, "extended", lambda *given: replace(extended(*given), stepping=False))
+    thorough = fho.estimate(formulation, run, online=True)
+    assert quick.summary["iterations"] < thorough.summary["iterations"]
+    sds = thorough.states[SHOWN[1::2]].to_numpy()
+    assert_allclose((quick.states[SHOWN[::2]] - thorough.states[SHOWN[::2]]) / sds, 0, atol=0.005)
+    assert_allclose(quick.states[SHOWN[1::2]], sds, rtol=0.005)
 
 
 @pytest.mark.parametrize("seed", range(5))
