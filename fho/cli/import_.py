@@ -19,6 +19,7 @@ def import_(
     imported = import_model(file, folder, fixed, force)
     f, path = imported.formulation, str(imported.path)
     unknowns = sum(parameter.estimated for parameter in f.parameters.values())
+    unknowns += sum(size.guess is not None for size in f.noise.values())
     warn(imported.notes)
     say(f"Wrote {path}. Species: {len(f.species)}, reactions: {len(f.reactions)}, parameters to estimate: {unknowns}.")
     if imported.run is None:

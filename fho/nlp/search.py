@@ -29,6 +29,7 @@ MAX_DESCENTS = 16
 SCATTERS = ((16, 3), (64, 6))  # how many starts are drawn, and how many of the best are followed
 PATIENCE = 2  # descents back to a known minimum that end the search; one to another, poorer minimum counts half
 PER_DESCENT = 5  # so many unknowns without a prior add one descent to that patience: they make room for more minima
+SAME_COST = 0.02  # ends this near in cost are one minimum, however far apart they lie along a flat valley
 VERY_POOR = 10  # times the plausible cost: the patience is then doubled
 FINALISTS = 3  # minima that are tried in turn if the solver fails
 NEAR_GUESS = 0.5  # in scales: so near its guess, an undetermined unknown is left alone
@@ -88,7 +89,8 @@ def search(
             cost = descent.cost - sum(strays(trajectory)[1] for trajectory in descent.iterate.trajectories)
             insort(found, descent._replace(cost=cost), key=attrgetter("cost"))
         best = found[0]
-        fruitless = 0 if best.cost < 0.99 * before - 0.1 else fruitless + (1 if np.isinf(descent.cost) else 0.5)
+        known = np.isinf(descent.cost) or abs(descent.cost - before) < SAME_COST
+        fruitless = 0 if best.cost < 0.99 * before - 0.1 else fruitless + (1 if known else 0.5)
         patience = PATIENCE * (1 if best.cost < VERY_POOR * plausible_cost(best.iterate) else 2) + further
         # So many unknowns can follow the noise in several ways, and the first plausible one need not be the best.
         accepted = fruitless >= further - 1 and plausible(best.iterate, best.cost)

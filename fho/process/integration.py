@@ -14,6 +14,7 @@ from fho.process.schedule import Schedule
 from fho.process.symbolic import Batch, Buffered, column, symbols
 
 FORCING_TERMS = 4
+ROUND_OFF = 1e-14  # of its typical size: a state that stays below this may not have moved at all
 PULSE_STEPS = 400  # at least so many steps over a run whose balances bend with t
 
 
@@ -135,7 +136,18 @@ class Integrator:
             )  # fmt: skip
         except ODEintWarning:
             return None
-        return path if np.isfinite(path[-1]).all() else None
+        if not np.isfinite(path[-1]).all():
+            return None
+        # A stiff step leaves round-off in a species that nothing makes. Taken for its size, that would set a tolerance
+        # which no step can meet.
+        if not state.all():
+            absent = (state == 0) & (np.abs(path).max(axis=0) < ROUND_OFF * scale)
+            while path[:, absent].any():
+                made = np.any([derivative(y, t) != 0 for y, t in zip(path * ~absent, elapsed, strict=True)], axis=0)
+                if not (made & absent).any():
+                    path[:, absent] = 0.0
+                absent &= ~made
+        return path
 
     def _slopes(self, y: np.ndarray, t: float) -> np.ndarray:
         """The transposed Jacobian. Only a stiff system asks for it, so it is compiled on first use."""

@@ -302,3 +302,18 @@ def test_a_refusal_exits_2(tmp_path):
     done = fho_command("import", written(tmp_path, sbml(**DECAY | _law("delay(A, 1)"))), "out", cwd=tmp_path)
     assert (done.returncode, "Traceback" in done.stderr) == (2, False)
     assert "reaction decay: a delay" in done.stderr
+
+
+def test_round_off_is_not_taken_for_a_species_and_a_tiny_amount_is(tmp_path):
+    species = {"Z": 0, "A": 2, "B": 0, "P": 0, "Q": 0}
+    reactions = {
+        "fast": ({"A": -1, "B": 1}, "1e6 * (A - B)"),
+        "absent": ({"Z": -1, "A": 1}, "3 * Z"),
+        "catalysed": ({"A": -1, "B": 1}, "1e9 * Z * A"),
+        "lost": ({"B": -1}, "0.1 * B"),
+        "trace": ({"P": 1}, "1e-20"),
+        "made": ({"Q": 1}, "P"),
+    }
+    found = course(tmp_path, sbml(species, reactions=reactions), T)
+    assert not found["Z"].any()
+    assert found["Q"].to_numpy() * 1e20 == pytest.approx(T**2 / 2, rel=1e-6)

@@ -167,7 +167,7 @@ class _Reader:
         if law is None:
             raise InputError(f"reaction {name}: it has no kinetic law. Give it one.")
         for x in law.getListOfLocalParameters() if self.sbml.getLevel() > 2 else law.getListOfParameters():
-            own = f"{name}_{x.getId()}"
+            own = f"{name}_{x.getId().removeprefix(f'{name}_')}"
             while own in self.variables or self.sbml.getReaction(own):
                 own += "_"
             local[x.getId()], self.variables[own] = own, self._parameter(x)
