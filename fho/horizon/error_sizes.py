@@ -44,6 +44,7 @@ INTERVAL = 1.92  # the rise in −log likelihood at the ends of a 95 % interval
 DOUBLING = math.log(2) - 3 / 8  # the rise from doubling an sd, for each of its degrees of freedom
 FEW = 4.5  # degrees of freedom, below which a 95 % interval would hold under 89 %. Student's t then widens the sd
 SETTLED, MAX_ROUNDS = 0.01, 12  # the relative change of every size that ends the rounds
+SHORTEST = 0.1  # the trust region that ends them too: no error bar hangs on a tenth of a size
 INLIERS = math.erf(HUBER / math.sqrt(2))  # what Huber's weights leave of the mean square of normal residuals
 
 
@@ -130,6 +131,7 @@ def learn_sizes(
         solution = fit_jointly(joint, first, effort, progress)
     else:
         solution = with_drift_integrated(search(*joint, [joint.unknowns.named(near)], effort, widely=False), effort)
+    radius = math.inf
     for attempt in range(MAX_ROUNDS if keys else 0):
 
         def objective(logarithms: np.ndarray, about: Iterate = solution.iterate) -> float:
@@ -138,13 +140,19 @@ def learn_sizes(
         try:
             best = _minimum(objective, x, floor, ceiling, scan=not attempt)
             best, doubts = _judged(objective, best, keys, floor, cautious)
-            if np.abs(best - x).max() > 0:
-                solution = with_drift_integrated(solve(sized(solution.iterate, best), effort), effort)
+            best = np.clip(best, x - radius, x + radius)
+            moved, change = solution, np.abs(best - x).max()
+            if change:
+                moved = with_drift_integrated(solve(sized(solution.iterate, best), effort), effort)
+            worse = _marginal(moved.iterate) > max(objective(x), objective(best)) + INTERVAL
         except (SolveError, np.linalg.LinAlgError) as error:
             warnings.append(f'The "auto" sizes had not settled when a solve failed: {error}. Give them as numbers.')
             break
-        x, change, warnings = best, np.abs(best - x).max(), doubts
-        if change < SETTLED:
+        if worse:  # the process is not linear that far, and the solve has gone over to a less likely optimum
+            radius = change / 4
+        else:
+            x, solution, warnings = best, moved, doubts
+        if change < SETTLED or radius < SHORTEST:
             break
     return Learnt(sizes(x), warnings, solution)
 

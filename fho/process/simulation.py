@@ -12,7 +12,7 @@ from fho.process.expressions import NUMPY
 from fho.process.formulation import Formulation
 from fho.process.integration import FORCING_TERMS, Forcing, integrator_of, sizes
 from fho.process.schedule import Readings, Schedule
-from fho.process.sizes import automatic
+from fho.process.sizes import automatic, with_sizes
 from fho.process.uncertainty import Columns, outputs_of
 
 MAX_ROWS = 2_000_000
@@ -50,6 +50,7 @@ def run_experiment(
     plant: Formulation, schedule: Schedule, sampled: dict[str, np.ndarray], random: np.random.Generator
 ) -> Experiment:
     """Simulate from the values and guesses. Whatever has a `drift` takes a random walk."""
+    plant = with_sizes(plant, {f"noise.{name}.value": noise.size for name, noise in plant.noise.items()})
     for key in automatic(plant):
         raise InputError(f'{key}: a simulation cannot draw from "auto". Give the true size as plant.{key}.')
     process = Process(plant)
