@@ -7,6 +7,7 @@ import numpy as np
 from fho.errors import SolveError
 from fho.horizon.error_sizes import Learnt, learn_sizes, ranges, with_errors
 from fho.horizon.full_horizon import FullHorizon, require_noise
+from fho.nlp.extension import restated
 from fho.nlp.outcome import Effort
 from fho.observers.estimator import Estimator, Fit, Progress, Row
 from fho.process.formulation import Formulation
@@ -30,18 +31,26 @@ class Learning(Estimator):
         self.learnt, self._upto = Learnt({}, []), np.nan
         self._retired = 0  # IPOPT's iterations in the methods that were started before this one
 
-    def learn(self, evidence: Evidence, t: float, progress: Progress = lambda _: None) -> Evidence:
-        """Start the method afresh with the sizes that the evidence gives. Returns the evidence with them."""
+    def learn(self, evidence: Evidence, t: float, progress: Progress = lambda _: None, final: bool = True) -> Evidence:
+        """Start the method afresh with the sizes that the evidence gives. Returns the evidence with them.
+
+        Where that evidence is `final`, an NLP goes on from the fit that gave the sizes: they suit no other optimum.
+        """
+        solution = None
         try:
             with (effort := Effort()).within(self.formulation.estimator.time_limit):
-                self.learnt = learn_sizes([evidence], [t], {}, effort, progress)._replace(solution=None)
+                sizes, warnings, solution = learn_sizes([evidence], [t], {}, effort, progress)
+            self.learnt = Learnt(sizes, warnings)
         except SolveError as error:
             sizes = {key: span.cautious for key, span in ranges([evidence]).items()}
             held = ", ".join(f"{key} at {size:.3g}" for key, size in sizes.items())
             self.learnt = Learnt(sizes, [f'No fit gave the "auto" sizes, as {error}. A cautious floor holds {held}.'])
         evidence = with_errors(evidence, self.learnt.sizes)
         self._retired += self.inner.effort.ipopt if isinstance(self.inner, FullHorizon) else 0
-        self.inner = self.method(evidence.formulation, self.name)
+        self.inner = inner = self.method(evidence.formulation, self.name)
+        if final and solution and isinstance(inner, FullHorizon) and solution.iterate.values.size:
+            found = solution.iterate
+            inner.fitting.last = restated(found, inner.statement, inner.settings(evidence), found.values)
         return evidence
 
     def reconstruct(self, evidence: Evidence, times: np.ndarray, progress: Progress) -> Columns:
@@ -54,7 +63,7 @@ class Learning(Estimator):
         upto = max((float(track[COUNTS[len(track) >= COUNTS][-1] - 1]) for track in tracks if len(track)), default=0.0)
         if upto != self._upto or changed <= upto:
             self._upto = np.nan  # until it has worked: the evidence may be refused
-            self.learn(evidence.upto(upto), upto)
+            self.learn(evidence.upto(upto), upto, final=False)
             self._upto, changed = upto, 0.0
         return changed
 

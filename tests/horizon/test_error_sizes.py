@@ -194,3 +194,13 @@ def test_an_overstated_drift_does_not_bend_a_constant():
     }
     walk = 5 + np.cumsum(np.random.default_rng(0).normal(0, 0.1 * np.sqrt(0.25), len(t)))
     assert entries(fho.estimate(formulation, table(walk, t)), "gain")[0] == pytest.approx(1, abs=0.05)
+
+
+def test_a_drift_on_a_real_run_is_not_lured_to_a_less_likely_optimum(shared):
+    """With a wide drift, q_max can sink until it copies the off-gas: a lower cost, but a far lower likelihood."""
+
+    def likelihood(drift):
+        formulation = fho.load_formulation(shared / "yeast" / "yeast.toml", {"parameters": {"q_max": {"drift": drift}}})
+        return fho.estimate(formulation, shared / "yeast" / "F6").summary["log_likelihood"]
+
+    assert likelihood("auto") > likelihood(0.1)

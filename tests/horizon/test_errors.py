@@ -220,3 +220,8 @@ def test_a_simulation_draws_each_error_at_its_size():
     assert run.wandering.autocorr(5) == pytest.approx(np.exp(-1), abs=0.08)
     with pytest.raises(fho.InputError, match=r"plant\.measurements\.listed\.sd"):
         fho.simulate(formulation | {"plant": {}})
+
+
+def test_a_simulation_draws_shared_noise_at_its_guess():
+    formulation = line(sd="2 * hplc") | {"noise": {"hplc": {"guess": 0.1}}, "simulation": {"until": 8, "every": 0.5}}
+    assert_allclose(fho.simulate(formulation).run.X, fho.simulate(formulation | line(sd=0.2)).run.X)
