@@ -1,6 +1,7 @@
 """Five published problems with real data, from poor starts: python -m benchmarks.petab [PROBLEM...]"""
 
 import argparse
+import sys
 import tempfile
 import time
 from functools import partial
@@ -28,6 +29,8 @@ def calibrated(imported, start):
         for table in ("parameters", "noise")
     }
     found = fho.calibrate(fho.load_formulation(f, overlay, {"estimator": {"time_limit": NO_LIMIT}}), imported.run)
+    if not found.summary["converged"]:  # whatever it reached, the user is told not to rely on it
+        return start
     values = {name: x["value"] for name, x in found.summary["parameters"].items()}
     return start | values | {name: x.size for name, x in found.formulation.noise.items()}
 
@@ -59,6 +62,7 @@ def scores(fit, problem, points):
             values = point
         seconds = time.process_time() - began
         found.append((problem.log_likelihood(values), seconds))
+        print(f"start {len(found) - 1}: {found[-1][0]:.2f} in {seconds:.1f} s", file=sys.stderr)
     return np.array(found).T
 
 

@@ -72,7 +72,10 @@ class _Run:
         fitted = np.array([self.read(x, t, p) for x, t in zip(path, self.times, strict=True)], dtype=float)[self.rows]
         fitted = np.log(fitted, where=self.logged, out=fitted)
         sds = np.column_stack(
-            [x if isinstance(x, np.ndarray) else np.full(len(fitted), eval(x, {}, noise)) for x in self.sds]
+            [
+                x if isinstance(x, np.ndarray) else np.full(len(fitted), eval(x, {"log": math.log}, noise))
+                for x in self.sds
+            ]
         )
         return ((fitted - self.values) / sds)[self.taken], sds[self.taken]
 

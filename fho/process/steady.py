@@ -23,9 +23,11 @@ if TYPE_CHECKING:
 SPANS = 10.0 ** np.arange(-2, 13, 2)  # how long to wait in turn: from a fast exchange in days to slow decay in seconds
 NEAR = 1e-3  # the relative Newton step below which Newton's method takes over from waiting
 SETTLED = 1e-11  # the relative step that ends it
+STOPPED, LONG = 1e-8, 1e6  # a species has stopped if it moves by under this share of its peak in so long a wait
 NEWTON_STEPS = 8  # from that near, three suffice
 ZERO = 1e-15  # what is left of a washed-out species counts as nothing
 ROUND_OFF = 1e-11  # so does this share of the largest species, which a total leaves of one that is used up
+BLUR = 1e-15  # the share of the largest species that round-off in a total adds to each of its parts
 SINGULAR = 1e13  # the condition number at which a conserved total shows
 CONSERVED = 1e-12  # the share of its terms by which a sum of derivatives may miss 0 through round-off
 PROBES = 6  # random states for each species, at which such a sum must be 0
@@ -135,8 +137,12 @@ def _conserved(process: "Process") -> Conserved:
 
 @lru_cache(maxsize=64)
 def _unrest(process: "Process") -> Batch:
+    return _with_slopes(process, unrest)
+
+
+def _with_slopes(process: "Process", function: Callable[["Process", Point], list[Any]]) -> Batch:
     point, arguments = process.symbolic()
-    change = unrest(process, point)
+    change = function(process, point)
     moving = column(point.state[process.states.index(name)] for name in process.steady)
     return Batch(arguments, [change, ca.jacobian(column(change), moving)])
 
@@ -155,6 +161,32 @@ def steady_state(process: "Process", state: np.ndarray, constants: np.ndarray, s
     return state
 
 
+def waited(process: "Process", constants: np.ndarray, signals: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The state after the longest wait that can be integrated, and the species that have not stopped by then.
+
+    It also finds a rest that is no single root: one that depends on the way there, or is neared ever more slowly.
+    """
+    places, state = [process.states.index(name) for name in process.steady], process.nominal(process.states)
+    balances = _with_slopes(process, lambda _, point: _changes(process, point, _conserved(process).absent)[1])
+
+    def change(x: np.ndarray, part: int) -> np.ndarray:
+        state[places] = x
+        return balances(1, 0.0, state, constants, signals)[part][0]
+
+    path, moving = [origin_of(process, constants)], np.ones(len(places), dtype=bool)
+    with warnings.catch_warnings(), np.errstate(all="ignore"), suppress(ODEintWarning):
+        warnings.simplefilter("error", ODEintWarning)
+        for span in SPANS:
+            x = odeint(
+                lambda y, _: change(y, 0), path[-1], [0, span], Dfun=lambda y, _: change(y, 1),
+                rtol=SETTLED, atol=NEAR * ZERO, mxstep=20_000,
+            )[-1]  # fmt: skip
+            moving = ~(np.abs(x - path[-1]) <= STOPPED * np.abs(path).max(axis=0) + ZERO) | (span < LONG)
+            path.append(x)
+    state[places] = path[-1]
+    return state, [name for name, moves in zip(process.steady, moving, strict=True) if moves]
+
+
 def come_to_rest(
     unrest: Unrest, names: Sequence[str], origin: np.ndarray, near: np.ndarray | None = None
 ) -> np.ndarray:
@@ -170,7 +202,7 @@ def come_to_rest(
                 return root
             near = x = odeint(
                 lambda y, _: unrest(y)[0], x, [0, span], Dfun=lambda y, _: unrest(y)[1],
-                rtol=1e-7, atol=NEAR * ZERO, mxstep=5000,
+                rtol=1e-7, atol=NEAR * ZERO + BLUR * np.abs(origin).max(), mxstep=5000,
             )[-1]  # fmt: skip
     raise SolveError(
         f'{", ".join(names)}, given as "steady", find no single steady state at t = 0: they grow, cycle or share a '

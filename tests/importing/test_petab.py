@@ -102,6 +102,38 @@ def test_a_measurement_at_steady_state(tmp_path):
     assert log_likelihood(_imported(tmp_path, measurement=measurement)) == pytest.approx(expected, abs=1e-6)
 
 
+SETTLING = "observableId preequilibrationConditionId simulationConditionId time measurement\ny fed starved 1 1"
+FORK = {"first": ({"A": -1, "B": 1}, "k * A"), "second": ({"A": -1, "W": 1}, "u * A^2")}
+SINK = {"supply": ({"A": 1}, "u"), "loss": ({"A": -1, "W": 1}, "k * A")}
+
+
+def _settled(folder, reactions, seen, fixed=True):
+    tables = {"measurement": SETTLING, "observable": f"observableId observableFormula noiseFormula\ny {seen} 0.1"}
+    model = sbml({"A": 2, "B": 0, "W": 0}, {"k": 0.5, "u": 0}, reactions)
+    return fho.import_model(petab(folder, model, **TABLES | tables), folder / "out", fixed)
+
+
+@pytest.mark.parametrize(
+    ("reactions", "seen", "expected"),
+    [
+        (FORK, "B", 0.4 / 3 * np.log(1 + 3 * 2 / 0.4)),
+        ({"pairing": ({"A": -2, "B": 1}, "k * A^2")}, "B", 1),
+        (SINK, "A", 7.5 * np.exp(-0.4)),
+    ],
+)
+def test_a_rest_that_is_no_single_steady_state(tmp_path, reactions, seen, expected):
+    with pytest.raises(fho.InputError, match=r"run starved, pre-equilibration: .* Import with --fixed"):
+        _settled(tmp_path, reactions, seen, fixed=False)
+    imported = _settled(tmp_path, reactions, seen)
+    assert log_likelihood(imported) == pytest.approx(norm.logpdf(1, expected, 0.1), abs=1e-5)
+    assert "no single steady state" in imported.path.read_text()
+
+
+def test_a_pre_equilibration_that_never_rests_is_refused(tmp_path):
+    with pytest.raises(fho.InputError, match=r"never come to rest: W\."):
+        _settled(tmp_path, SINK, "W")
+
+
 def test_periods_of_version_2(tmp_path):
     path = petab(
         tmp_path, TURNOVER, 2,

@@ -12,6 +12,7 @@ from fho.workflows.extras import import_extra
 from fho.workflows.importing.files import is_xml
 from fho.workflows.importing.layout import combined, comment, csv_text, toml_lines
 from fho.workflows.importing.model import Experiment, Problem, at
+from fho.workflows.importing.resting import at_rest
 from fho.workflows.importing.translation import RUN_COLUMN, TIME_COLUMN, Tables, translate, with_guesses
 from fho.workflows.loading import load_formulation
 from fho.workflows.output import check_folder, write_files
@@ -43,7 +44,7 @@ def import_model(
     problem = _read(file, fixed, notes)
     with at(str(file)):
         runs, samples = translate(problem, notes)
-        content = _heading(problem, notes) | combined(runs)
+        content = _heading(problem, notes) | combined(at_rest(runs, notes))
         overlays = {"runs": content.pop("runs")} if "runs" in content else {}
         if samples:
             content["data"] = {"time": TIME_COLUMN, "decimal": ".", "where": {RUN_COLUMN: RUN}}
