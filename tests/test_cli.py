@@ -5,6 +5,7 @@ from importlib.metadata import version
 
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 from fho.cli import main
 from tests.commands import fho_command
@@ -164,3 +165,25 @@ def test_clock_is_the_last_column_where_there_is_one(fho, command, states):
     assert fho(*arguments, "--set", "data.start=2024-05-06T23:00:00")[0] == 0
     assert pd.read_csv(states).iloc[:2, -1].tolist() == ["2024-05-06T23:00:00", "2024-05-07T00:00:00"]
     assert fho(*arguments, "--set", "definitions.clock=t")[0] == 2
+
+
+def test_a_formulation_without_unknowns_is_scored(fho, tmp_path):
+    (tmp_path / "known.toml").write_text('species.A = 1\nmeasurements.A = { column = "{run}", sd = 0.5 }\n')
+    (tmp_path / "two.csv").write_text("t,a,b\n0,1,1\n1,1,2\n")
+    status, output, _ = fho("estimate", "known.toml", "two.csv", "--no-report")
+    expected = norm.logpdf([[1, 1], [1, 2]], 1, 0.5).sum(axis=1)
+    assert status == 0 and f"{expected.sum():.3f}, summed over 2 runs" in output
+    assert pd.read_csv("out/runs.csv")["log_likelihood"].tolist() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("command", ["estimate", "calibrate"])
+def test_sizes_that_were_auto_are_printed(fho, tmp_path, command):
+    _, output, _ = fho(command, "monod.toml", "run.csv", "--set", "measurements.S.sd=auto", "--no-report")
+    size = json.loads((tmp_path / "out" / "summary.json").read_text())["errors"]["measurements.S.sd"]
+    assert ["measurements.S.sd", f"{size:.4g}"] in map(str.split, output.splitlines())
+
+
+def test_a_fault_in_the_samples_names_its_run(fho, tmp_path):
+    (tmp_path / "second.csv").write_text("t,S\n0,12\n1,0\n")
+    status, _, error = fho("estimate", "monod.toml", "second.csv", "--set", "measurements.S.noise=lognormal")
+    assert status == 2 and error.startswith("fho: second: ")

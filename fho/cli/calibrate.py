@@ -48,6 +48,7 @@ def calibrate(
     show_table(
         ("", *keys, "unit"), [(label, *map(entry.get, keys), units.get(name, "")) for label, name, entry in entries]
     )
+    show_table(("size of error", "estimate"), summary["errors"].items())
     warn(summary["warnings"])
     say(f"Results are in {out}.")
     if not summary["converged"]:

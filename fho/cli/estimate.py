@@ -33,7 +33,7 @@ def estimate(
     from fho.workflows.loading import find_runs
     from fho.workflows.output import check_results_folder
     from fho.workflows.result import check_clock_is_free
-    from fho.workflows.run_table import check_table
+    from fho.workflows.run_table import check_table, log_likelihoods
 
     loaded = options.load(formulation, settings, quiet=True)
     check_results_folder(out)
@@ -53,6 +53,9 @@ def estimate(
     else:
         for result in results:
             _show(result)
+    if len(results) == len(found) and (scores := log_likelihoods(results.outcomes)):
+        summed = f", summed over {len(scores)} runs" * (len(scores) > 1)
+        say(f"Nothing was estimated. The log-likelihood of the samples is {sum(scores.values()):.3f}{summed}.")
     warn(results.warnings)
     say(f"Results are in {out}.")
     if len(results) < len(found) or not all(result.summary["converged"] for result in results):
@@ -89,6 +92,7 @@ def _show(result: "Result") -> None:
     say(f"{result.run}: {summary['method']} {'converged' if summary['converged'] else 'FAILED'}{figures}")
     keys: tuple[str, ...] = ("value", "sd", "lower", "upper", "unit")
     show_table(("", *keys), [(row["name"], *map(row.get, keys)) for row in unknowns(result)])
+    show_table(("size of error", "estimate"), summary["errors"].items())
     scores, keys = summary["measurements"].items(), ("samples", "rmse", "bias", "coverage")
     rows = [(name, *map(score.get, keys), "held out" * score["held_out"]) for name, score in scores]
     show_table(("measurement", "samples", "RMSE", "bias", "coverage", ""), rows)

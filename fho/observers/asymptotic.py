@@ -282,7 +282,8 @@ class Asymptotic(Recursion[Observed]):
                     sources[i, first + k] = sources[first + k, i] = np.copysign(shared, gains[k])
             covariance = slopes @ sources @ slopes.T
         belief = Belief(t, estimate, unreacted.constants, covariance)
-        noise = np.sqrt([reading.variance for reading in readings]) / np.abs(gains)
+        with np.errstate(divide="ignore", invalid="ignore"):  # a reading whose gain is 0 says nothing
+            noise = np.sqrt([reading.variance for reading in readings]) / np.abs(gains)
         return Observed(t, unreacted, readings, belief, measured, reacted, sensors, noise, washout)
 
     def row(self, state: Observed, evidence: Evidence) -> Row:

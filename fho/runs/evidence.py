@@ -29,11 +29,11 @@ class Evidence:
             if series := columns.get(measurement.series):
                 kept = (series.t >= 0) & ~measurement.skips(series.t)
                 t, scale = series.t[kept], measurement.scale
-                gaps = t - np.r_[-np.inf, t][t.searchsorted(t)]
+                gaps = t - np.concatenate([[-np.inf], t])[t.searchsorted(t)]
                 values, spread = scale * series.values[kept], series.spread[kept]
                 spread = spread if measurement.lognormal else abs(scale) * spread  # that of a logarithm has no unit
-                parts.append(weigh(formulation, np.full(len(t), channel), t, values, gaps, spread))
-        samples = NO_SAMPLES.followed_by(*parts)
+                parts.append((np.full(len(t), channel), t, values, gaps, spread))
+        samples = weigh(formulation, *map(np.concatenate, zip(*parts, strict=True))) if parts else NO_SAMPLES
         names = set(schedule_columns(formulation).values()) & columns.keys()
         operations = {name: (columns[name].t, columns[name].values) for name in names}
         ordered = samples[np.argsort(samples.t, kind="stable")]

@@ -192,7 +192,10 @@ def load_case(
 
 
 def case_of(formulation: Formulation, read: Run, held_out: tuple[str, ...], online: bool) -> Case:
-    everything = Evidence.gather(formulation, read.columns)
+    try:
+        everything = Evidence.gather(formulation, read.columns)
+    except InputError as error:
+        raise InputError(f"{read.name}: {error}") from None
     if not len(everything.samples):
         whole = formulation.data.since is None and formulation.data.until is None
         keys = "data.start" if whole else "data.from and data.until"

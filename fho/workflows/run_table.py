@@ -31,8 +31,18 @@ def runs_table(outcomes: Mapping[str, Outcome]) -> pd.DataFrame:
     table = pd.DataFrame(rows, dtype=float)
     table.insert(0, "run", list(outcomes))
     table.insert(1, "converged", [not isinstance(x, str) and x.summary["converged"] for x in outcomes.values()])
+    if scores := log_likelihoods(outcomes):
+        table["log_likelihood"] = [scores.get(name) for name in outcomes]
     table["warnings"] = [x if isinstance(x, str) else " | ".join(x.summary["warnings"]) for x in outcomes.values()]
     return table
+
+
+def log_likelihoods(outcomes: Mapping[str, Outcome]) -> dict[str, float]:
+    """By run, where the formulation has no unknowns, so that scoring it is all that there was to do."""
+    summaries = {name: x.summary for name, x in outcomes.items() if not isinstance(x, str)}
+    if any(x["initial"] or x["parameters"] or x["log_likelihood"] is None for x in summaries.values()):
+        return {}
+    return {name: x["log_likelihood"] for name, x in summaries.items()}
 
 
 def check_table(folder: str | PathLike[str]) -> None:
