@@ -183,6 +183,7 @@ class Asymptotic(Recursion[Observed]):
         for k, i in self._species:
             self.slopes[i, k] = 1.0
 
+    @np.errstate(divide="ignore", invalid="ignore")  # as in `_observe`
     def start(self, samples: Samples, evidence: Evidence) -> Observed:
         """From the values and guesses. An estimated species that is sampled at t = 0 starts from that sample."""
         process, gases = self.process, np.zeros(len(self.partition.gases) + self._traced)
@@ -256,6 +257,7 @@ class Asymptotic(Recursion[Observed]):
     def _signals(self, t: float, sensors: np.ndarray, evidence: Evidence) -> np.ndarray:
         return np.concatenate([evidence.schedule.signals_at(np.array([t]))[0][0], sensors, np.zeros(2 * len(sensors))])
 
+    @np.errstate(divide="ignore", invalid="ignore")  # a sensor whose gain is 0 leaves no estimate, as the result says
     def _observe(
         self, unreacted: Belief, readings: tuple[Reading, ...], evidence: Evidence, washout: float = 0.0
     ) -> Observed:
@@ -282,8 +284,7 @@ class Asymptotic(Recursion[Observed]):
                     sources[i, first + k] = sources[first + k, i] = np.copysign(shared, gains[k])
             covariance = slopes @ sources @ slopes.T
         belief = Belief(t, estimate, unreacted.constants, covariance)
-        with np.errstate(divide="ignore", invalid="ignore"):  # a reading whose gain is 0 says nothing
-            noise = np.sqrt([reading.variance for reading in readings]) / np.abs(gains)
+        noise = np.sqrt([reading.variance for reading in readings]) / np.abs(gains)
         return Observed(t, unreacted, readings, belief, measured, reacted, sensors, noise, washout)
 
     def row(self, state: Observed, evidence: Evidence) -> Row:

@@ -71,6 +71,7 @@ def _around(day: int, zone: str) -> tuple[int, int]:
     return _offset(day * DAY - _STEP, zone, 0), _offset((day + 1) * DAY + _STEP, zone, 1)
 
 
+@lru_cache(maxsize=2**14)  # a monitor asks for the same quarters of an hour with each new row
 def _offset(wall: int, zone: str, fold: int) -> int:
     moment = (EPOCH + timedelta(microseconds=wall)).replace(tzinfo=ZoneInfo(zone), fold=fold)
     return (moment.utcoffset() or timedelta()) // timedelta(microseconds=1)

@@ -139,3 +139,14 @@ def test_a_sensor_that_must_be_integrated_gives_no_confident_error(also):
     truth, run = fho.simulate(batch)
     states = fho.estimate(batch, run, "asymptotic").states
     assert (np.abs(states.X - truth.X) <= (2 * states.X_sd if also == "CO2" else 1e-3)).all()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_sensor_whose_gain_is_zero_ends_in_a_marked_failure():
+    formulation = {
+        "species": {"A": {"guess": 1, "sd": 1}, "B": 0},
+        "reactions": {"decay": {"stoichiometry": {"A": -1, "B": 1}, "rate": "0.3 * A"}},
+        "measurements": {"y": {"expression": "A * t", "sd": 0.01}},
+    }
+    result = fho.estimate(formulation, pd.DataFrame({"t": [0, 1, 2], "y": [0.005, 0.74, 1.1]}), "asymptotic")
+    assert not result.summary["converged"] and warned(result, "full-horizon")
