@@ -8,7 +8,7 @@ import numpy as np
 import fho
 from benchmarks.common import count, example, header, row
 
-DRIFTS = (0.02, 0.05, 0.2, 1)
+DRIFTS = (0.02, 0.05, 0.2, 1, "auto")
 Z = NormalDist().inv_cdf(0.975)
 
 
