@@ -43,6 +43,8 @@ CEILING = 1e3  # times the cautious size
 INTERVAL = 1.92  # the rise in −log likelihood at the ends of a 95 % interval
 DOUBLING = math.log(2) - 3 / 8  # the rise from doubling an sd, for each of its degrees of freedom
 FEW = 4.5  # degrees of freedom, below which a 95 % interval would hold under 89 %. Student's t then widens the sd
+FEW_TURNS = 6.0  # the same for a drift: too small a one also smooths the path's turns away, so its band fails sooner
+HELD = "It is held at a floor of {:.3g}, to keep the error bars honest."
 SETTLED, MAX_ROUNDS = 0.01, 12  # the relative change of every size that ends the rounds
 SHORTEST = 0.1  # the trust region that ends them too: no error bar hangs on a tenth of a size
 INLIERS = math.erf(HUBER / math.sqrt(2))  # what Huber's weights leave of the mean square of normal residuals
@@ -214,12 +216,9 @@ def _judged(
         if (at_floor := objective(_with(x, k, floor[k])) - best) > INTERVAL:
             size, at_double = math.exp(x[k]), objective(_with(x, k, x[k] + math.log(2))) - best
             rough = f"{key} is only roughly known: {size:.3g} fits best, and twice that about as well."
-            if at_double < FEW * DOUBLING and not key.endswith("drift") and x[k] < cautious[k]:
-                widening = stdtrit(max(at_double / DOUBLING, 1.0), 0.975) / ndtri(0.975)
-                x = _with(x, k, min(x[k] + math.log(widening), cautious[k]))
-                warnings.append(
-                    f"{rough} It is held at a floor of {math.exp(x[k]):.3g}, to keep the error bars honest."
-                )
+            if (wider := _widened(key, x[k], at_double, cautious[k])) > x[k]:
+                x = _with(x, k, wider)
+                warnings.append(f"{rough} {HELD.format(math.exp(wider))}")
             elif at_double < INTERVAL:
                 warnings.append(f"{rough} The error bars take it as exact, so they are somewhat too narrow.")
         elif x[k] < cautious[k] and objective(_with(x, k, cautious[k])) < best + INTERVAL:
@@ -238,4 +237,16 @@ def _judged(
             )
         else:
             warnings.append(f"{key} is poorly determined: {math.exp(x[k]):.3g} fits best, and 0 about as well.")
+            if key.endswith("drift"):
+                x = _with(x, k, _widened(key, x[k], objective(_with(x, k, x[k] + math.log(2))) - best, cautious[k]))
+                warnings[-1] += f" {HELD.format(math.exp(x[k]))}"
     return x, warnings
+
+
+def _widened(key: str, best: float, at_double: float, cautious: float) -> float:
+    """The logarithm of a size, raised by Student's t where it rests on few degrees of freedom."""
+    freedom, drift = at_double / DOUBLING, key.endswith("drift")
+    if freedom >= (FEW_TURNS if drift else FEW):
+        return best
+    widening = math.log(stdtrit(max(freedom, 1.0), 0.975) / ndtri(0.975))
+    return min(best + widening, max(cautious, best + math.log(2) * drift))

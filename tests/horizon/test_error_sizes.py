@@ -151,6 +151,16 @@ def test_a_drift_maximises_the_kalman_filters_likelihood(method):
     assert summary["log_likelihood"] == pytest.approx(-best.fun, abs=0.02)
 
 
+def test_a_drift_from_a_few_samples_is_widened_and_says_what_fits_best():
+    y = relaxing_samples()[:6]
+    best = minimize_scalar(lambda drift: -kalman_likelihood(y, drift=drift), bounds=(0.01, 3)).x
+    summary = fho.estimate(relaxing(), table(y, LONG[:6])).summary
+    (size,), (warning,) = summary["errors"].values(), summary["warnings"]
+    stated = float(warning.split(" fits best")[0].split()[-1])  # on so flat a top, only its height is well defined
+    assert kalman_likelihood(y, drift=stated) == pytest.approx(kalman_likelihood(y, drift=best), abs=1e-3)
+    assert 1.2 * best < size and f"floor of {size:.3g}" in warning
+
+
 def test_a_drift_a_noise_and_a_constant_maximise_it_together():
     y = relaxing_samples(1)
     best = minimize(lambda x: -kalman_likelihood(y, *np.exp(x)), np.log([0.4, 0.5, 0.2]), method="Nelder-Mead")
