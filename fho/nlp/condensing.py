@@ -158,6 +158,14 @@ class Condensed:
         """Of the cost's Hessian in all the drift's steps."""
         return float(np.linalg.slogdet(self.stiffness)[1].sum()) if self.template.nw else 0.0
 
+    @property
+    def unsettled(self) -> float:
+        """The squared distance, in sds, from the drift to the best one for the present unknowns."""
+        if not self.template.nw:
+            return 0.0
+        moves = self.feedback[:, self.template.nz + 1 :, -1:]
+        return float(np.vdot(moves, self.stiffness @ moves))
+
     def expand(self, step: np.ndarray, share: float = 1.0) -> np.ndarray:
         """Each element's y for a step in the unknowns, with a share of the drift's own improvement."""
         return self.reach @ np.concatenate([step[self.own], [share]])
@@ -232,6 +240,10 @@ class Quadratic:
                 move = lsq_linear(root, root @ move, (lower, upper), "bvls").x
             step[free] = move
         return step
+
+    def distance(self, lower: np.ndarray, upper: np.ndarray) -> float:
+        """To the minimum within bounds, in sds of the unknowns and the drift together."""
+        return math.sqrt(abs(2 * self.gain(self.step(lower, upper))) + sum(part.unsettled for part in self.parts))
 
     def gain(self, step: np.ndarray) -> float:
         return -float(step @ (self.gradient + self.hessian @ step / 2))

@@ -45,8 +45,9 @@ class Approach(NamedTuple):
 
 WARM = Approach(1e-8, 50)  # from the primals and duals of a neighbouring problem
 # An on-line step stops an iteration sooner and trusts its linear solves. `solve.py` sees whether that was near enough.
-_HASTY = {"tol": 0.05, "constr_viol_tol": 1e-5, "mumps_scaling": 0, "fast_step_computation": "yes"}
-STEP = WARM._replace(options=tuple(_HASTY.items()))
+# A slope is worth more sds in the drift, which is scaled by its sd, than in an unknown, which is scaled by its size.
+_HASTY = (("constr_viol_tol", 4e-5), ("mumps_scaling", 0), ("fast_step_computation", "yes"))
+STEP, DRIFTING_STEP = (WARM._replace(options=(("tol", tol), *_HASTY)) for tol in (0.7, 0.02))
 NEAR = Approach(1e-3, 200)  # from where a descent has ended
 FAR = Approach(1e-1, 100)  # from a start that breaks the balances
 
@@ -97,8 +98,8 @@ def run_ipopt(iterate: Iterate, effort: Effort, approach: Approach) -> Outcome:
 
 
 def _capacity(count: int) -> int:
-    """The next of 1 to 8, 10, 12, 14, 16, 20, …: at most a fifth of the elements are spare."""
-    step = 1 << max(count.bit_length() - 3, 0)
+    """The next of 1 to 16, 18, 20, …, 32, 36, …: under a ninth of the elements are spare."""
+    step = 1 << max(count.bit_length() - 4, 0)
     return -(-count // step) * step
 
 

@@ -11,7 +11,7 @@ from fho.nlp import constraints
 from fho.nlp.condensing import Quadratic
 from fho.nlp.covariance import Posterior
 from fho.nlp.descent import Descent, descend, with_duals, with_flat_held
-from fho.nlp.ipopt import NEAR, STEP, WARM, run_ipopt
+from fho.nlp.ipopt import DRIFTING_STEP, NEAR, STEP, WARM, run_ipopt
 from fho.nlp.iterate import Iterate
 from fho.nlp.newton import run_newton
 from fho.nlp.outcome import Effort, Outcome
@@ -23,7 +23,7 @@ from fho.nlp.solution import Solution, UnfinishedError
 
 MAX_DESCENTS = 3  # each makes the solver a better start
 NEGLIGIBLE = 0.02  # a gain in cost: that of moving by a fifth of an sd
-NEAR_ENOUGH = 0.002**2 / 2  # the gain that an on-line step may leave: that of moving by 0.002 sd
+NEAR_ENOUGH = 0.002  # in sds: how far from the minimum an on-line step may stop
 NO_MINIMUM = "the cost keeps falling along a valley, and IPOPT finds no end to it"
 
 
@@ -43,7 +43,9 @@ def run_solver(iterate: Iterate, effort: Effort) -> Outcome:
     newton = iterate.trajectories[0].nlp.process.formulation.estimator.solver == "newton"
     if newton and (outcome := run_newton(iterate, effort)):
         return outcome
-    return run_ipopt(iterate, effort, (STEP if iterate.stepping else WARM) if iterate.warm else NEAR)
+    if iterate.warm and iterate.stepping:
+        return run_ipopt(iterate, effort, DRIFTING_STEP if iterate.trajectories[0].walk.size else STEP)
+    return run_ipopt(iterate, effort, WARM if iterate.warm else NEAR)
 
 
 def _on_the_mesh(iterate: Iterate, effort: Effort) -> Outcome:
@@ -54,7 +56,7 @@ def _on_the_mesh(iterate: Iterate, effort: Effort) -> Outcome:
         return outcome
     with suppress(np.linalg.LinAlgError):
         quadratic = Quadratic(outcome.iterate, active=True)
-        if quadratic.gain(quadratic.step(*outcome.iterate.room)) < NEAR_ENOUGH:
+        if quadratic.distance(*outcome.iterate.room) < NEAR_ENOUGH:
             return outcome._replace(quadratic=quadratic)
     outcome = solver(replace(outcome.iterate, stepping=False))
     return outcome._replace(iterate=replace(outcome.iterate, stepping=True))
