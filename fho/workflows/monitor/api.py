@@ -59,6 +59,8 @@ class Monitor:
             series = self._aliases[name]
             received[series] = _with(self._received[series], t, given[name], self._spread(t, name, given))
         evidence, now = Evidence.gather(self.formulation, received), max(t, self._rows[-1]["t"]) if self._rows else t
+        if self._rows and all(x is self._evidence.operations[name][0] for name, (x, _) in evidence.operations.items()):
+            evidence = replace(evidence, schedule=self._evidence.schedule)  # the tracker then need not compare them
         row = self._tracker.attempt(replace(evidence, formulation=self._seen), now)
         self._received, self._evidence = received, evidence
         self._times = _inserted(self._times, int(self._times.searchsorted(t)), t)

@@ -35,10 +35,11 @@ def common_rows(old: Iterable[np.ndarray], new: Iterable[np.ndarray]) -> int:
     counts = []
     for before, after in zip(old, new, strict=True):
         n = min(len(before), len(after))
-        differs = before[:n] != after[:n]
-        if differs.any():
-            differs &= (before[:n] == before[:n]) | (after[:n] == after[:n])  # NaN is NaN
-        counts.append(int(differs.nonzero()[0].min(initial=n)))
+        before, after = before[:n], after[:n]
+        if before.dtype.hasobject or before.tobytes() != after.tobytes():
+            differs = (before != after) & ((before == before) | (after == after))  # NaN is NaN
+            n = int(differs.nonzero()[0].min(initial=n))
+        counts.append(n)
     return min(counts)
 
 
