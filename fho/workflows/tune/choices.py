@@ -43,10 +43,6 @@ class Choice:
     highest: float = FARTHEST
 
     @property
-    def is_spread(self) -> bool:
-        return self.key[-1] in ("sd", "drift")
-
-    @property
     def is_model_error(self) -> bool:
         """These also share one factor, since a model that is good or bad in one place tends to be so in others."""
         return self.key[-1] == "drift" or self.key[-2:] == ("bias", "sd")

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fho.errors import SolveError
+from fho.horizon.verdict import is_misfit
 from fho.process.formulation import Formulation
 from fho.process.sizes import automatic, split_key
 from fho.process.symbolic import ENGINE_LOCK
 from fho.workflows.calibrate import calibrate_batch
-from fho.workflows.calibrated import misfits
 from fho.workflows.loading import Batch
 from fho.workflows.tune.choices import Key, choices_for, with_numbers
 from fho.workflows.tune.past import Content, PastRun
@@ -40,4 +40,5 @@ def learn(given: Content, held_out: tuple[str, ...], seed: int, runs: Sequence[P
     with ENGINE_LOCK:
         numbers = learnt | search(base, choices_for(base, calibration, cases, duration), runs, held_out, seed)
     calibrated = base if calibration.formulation is None else calibration.formulation.content
-    return Learnt(calibrated, misfits(calibration.summary), with_numbers(base, numbers), numbers, duration)
+    misfits = list(filter(is_misfit, calibration.summary["warnings"]))
+    return Learnt(calibrated, misfits, with_numbers(base, numbers), numbers, duration)

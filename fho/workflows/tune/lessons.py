@@ -16,10 +16,12 @@ from fho.workflows.tune.past import Content
 
 MARK = "Tuned:"
 MEANINGS = {
-    "drift": "drift is how far it wanders in one unit of time",
-    "lag": "lag is the sensor's time constant",
-    "bias": "bias is the sensor's slow error, and how long it lasts",
-    "method": "method is what the tuning was scored with",
+    "drift": "drift lets it wander",
+    "lag": "the sensor's time constant",
+    "bias.sd": "the size of the sensor's slow error",
+    "bias.time": "how long that error lasts",
+    "sd": "sd makes the guess a prior",
+    "method": "the method that scored best",
 }
 
 
@@ -70,7 +72,7 @@ def with_comments(text: str, given: Content, changed: list[Key]) -> str:
     document, content = tomlkit.parse(text), tomllib.loads(text)
     notes: dict[int, tuple[Any, list[str]]] = {}
     for key in changed:
-        old, word = lookup(given, key), "bias" if "bias" in key[2:] else key[-1]
+        old, word = lookup(given, key), ".".join(key[2:]) or key[-1]
         if old != lookup(content, key):
             note = MEANINGS.get(word, f"{word} is new") if old is None else f"{word} was {old}"
             notes.setdefault(id(line := _line(document, key)), (line, []))[1].append(note)

@@ -27,9 +27,15 @@ SCORED = 50  # times in a run at which one held-out measurement counts: closer o
 
 
 class RunScore:
-    """`case` has every tuned number at its default. One that the run's own overlay states stays as it is there."""
+    """`case` has every tuned number at its default. One that the run's own overlay states stays as it is there.
 
-    def __init__(self, case: Case, defaults: Mapping[Key, float], compiled: dict[str, ca.Function]) -> None:
+    The best score is for a variance that is `reserve` times as large as this run's errors call for.
+    """
+
+    def __init__(
+        self, case: Case, defaults: Mapping[Key, float], compiled: dict[str, ca.Function], reserve: float = 1.0
+    ) -> None:
+        self._reserve = reserve
         self.case, self.scored = case, scored_samples(case.everything, case.held_out, SCORED)
         whole, seen = case.everything.formulation, case.evidence.formulation
         order = [*seen.measurements, *case.held_out]
@@ -89,7 +95,8 @@ class RunScore:
         means, variances = held[places.tolist()], held[(places + held.size1() // 2).tolist()]
         values, noises = compared(f, scored, scored.values), noise_at(f, scored, scored.values)
         noises = np.where(noises > 0, noises, EXACT * np.abs(values).max() or 1.0)
-        errors, variances = (ca.DM(values) - ca.vec(means)) / noises, 1 + ca.fmax(ca.vec(variances), 0) / noises**2
+        errors = (ca.DM(values) - ca.vec(means)) / noises
+        variances = 1 + ca.fmax(ca.vec(variances), 0) / (self._reserve * noises**2)
         weight = weights(scored.channel)
         followed = ca.dot(ca.DM(1 / np.maximum((steps.counts > 0).sum(axis=1), 1)), ca.sum2(surprises))
         followed *= SEEN * weight.sum() / max(len(steps.counts), 1)

@@ -27,6 +27,7 @@ class Tuning:
     formulation: Formulation
     summary: dict[str, Any]
     samples: dict[str, tuple[pd.DataFrame, pd.DataFrame]]  # each run's held-out ones, before and after
+    caveats: tuple[str, ...]  # the warnings that are about the formulation, and go with it
 
     def __repr__(self) -> str:
         runs, warnings = len(self.summary["runs"]), len(self.summary["warnings"])
@@ -50,10 +51,10 @@ class Tuning:
                     f"On runs that the tuning did not see, {name} was off by {entry['rmse']:.2g} and its band held "
                     f"{entry['coverage']:.0%} of the assays."
                 )
-        header += [x if x.startswith("WARNING") else f"WARNING: {x}" for x in summary["warnings"]]
+        header += [f"WARNING: {caveat}" for caveat in self.caveats]
         body = re.sub(rf"\A# {OPENING}.*\n(#.*\n)*\n", "", toml_text(content, self.given.origin))
         changed = [key for key in _keys(content) if lookup(given, key) != lookup(content, key)]
-        return toml_text({}, "", header) + with_comments(body, given, changed)
+        return toml_text({}, "", header) + with_comments(body, given, changed).rstrip("\n") + "\n"
 
 
 def _keys(content: Content) -> Iterator[Key]:

@@ -21,6 +21,7 @@ DRAWS = 30  # starts from the prior, if the filter breaks down at the defaults
 WORTH = 1.0  # what a lag or a bias must add to the log score to be kept, as in Akaike's criterion
 ABSENT = 1e-6  # the factor that switches one off
 UNCHANGED = 0.1  # the relative widening that the blur alone can give
+KK = 1
 DIGITS = 3  # the score does not tell closer numbers apart
 
 
@@ -34,7 +35,9 @@ def search(
     """The tuned numbers, rounded. A lag or a bias that does not help is left out."""
     defaults, compiled = {choice.key: choice.default for choice in choices}, dict[str, ca.Function]()
     content, start = with_numbers(base, defaults), np.array(list(defaults.values()))
-    scores = [RunScore(run.case(content, held_out), defaults, compiled) for run in runs]
+    # As in a prediction interval: the numbers are fitted to these runs, so the next one's errors will be larger.
+    reserve = 1 + KK / len(runs)
+    scores = [RunScore(run.case(content, held_out), defaults, compiled, reserve) for run in runs]
     objective = Objective(choices, [_resolved(score, start) for score in scores])
     random = np.random.default_rng(seed)
     theta = blurred_minimum(partial(objective.slopes, random), objective.start(random), objective.bounds, random)
@@ -43,10 +46,7 @@ def search(
         without = present & [choice.key[:3] != extra for choice in choices]
         if objective.cost(theta, without) < objective.cost(theta, present) + WORTH:
             present = without
-    # As in a prediction interval: the spreads are round a centre that was fitted to these runs, and not to the next.
-    learnt = np.array([choice.is_spread and choice.lowest < 0 for choice in choices])
-    numbers = objective.numbers(theta) * np.where(learnt, np.sqrt(1 + 1 / len(runs)), 1.0)
-    found = zip(choices, numbers.tolist(), present, strict=True)
+    found = zip(choices, objective.numbers(theta).tolist(), present, strict=True)
     return {choice.key: _rounded(choice, number) for choice, number, kept in found if kept}
 
 
@@ -62,7 +62,7 @@ def _resolved(score: RunScore, numbers: np.ndarray) -> ca.Function:
 
 def _rounded(choice: Choice, number: float) -> float:
     """A guess gets the digits that its step calls for. An sd that was hardly widened stays as the user wrote it."""
-    if choice.lowest == 0 and choice.is_spread and number < (1 + UNCHANGED) * choice.default:
+    if choice.lowest == 0 and choice.step is None and number < (1 + UNCHANGED) * choice.default:
         return float(f"{choice.default:.12g}")
     room = choice.step and choice.step * min(1.0, -choice.lowest, choice.highest)
     more = max(int(np.ceil(np.log10(abs(number) / room))), 0) if room and number else 0

@@ -84,14 +84,14 @@ def tune(
         return {x: figures([own[n] for n in names], held_out, z) if folds else None for x, own in stages.items()}
 
     numbers, whole = final.numbers if kind == "tuned" else {}, scored([run.name for run in past])
-    warnings = [*_verdict(given, kind, stages, whole), *(final.misfits if kind != "tuned" else []), *warnings]
+    caveats = (*_verdict(given, kind, stages, whole), *(final.misfits if kind != "tuned" else []))
     summary = {
         "format": FORMAT,
         "method": method,
         "written": kind,
         "held_out": list(held_out),
         **whole,
-        "warnings": warnings,
+        "warnings": [*caveats, *warnings],
         "learnt": lessons(written, numbers, final.duration),
         "tuned": {".".join(key): number for key, number in numbers.items()},
         "runs": {run.name: scored([run.name]) for run in past},
@@ -99,7 +99,7 @@ def tune(
         "made_from": made_from(given, *(run.read for run in past)),
     }
     samples = {run.name: (stages["before"][run.name].samples, stages["after"][run.name].samples) for run in past}
-    return Tuning(given, written, summary, samples)
+    return Tuning(given, written, summary, samples, caveats)
 
 
 def _past_runs(given: Formulation, runs: Runs, held_out: tuple[str, ...]) -> tuple[list[PastRun], list[str]]:
