@@ -43,13 +43,18 @@ def haldane(t, x, s, own):
     return mu, 0.0, mu / (0.55 * own[2]) + upkeep, 0.7 * mu + 1.4 * upkeep
 
 
+def haldane_alike(t, x, s, own):
+    """The same, in batches that differ only in how they start."""
+    return haldane(t, x, s, np.ones(3))
+
+
 def contois(t, x, s, own):
     """A lag phase, a saturation constant that grows with the biomass, and death."""
     mu = 0.42 * own[0] * (1 - np.exp(-t / 1.5)) * s / (0.15 * x + s)
     return mu, 0.015 * own[1], mu / (0.5 * own[2]), (1.45 / own[2] - 0.65) * mu
 
 
-PLANTS = {"exact": monod, "haldane": haldane, "contois": contois}
+PLANTS = {"exact": monod, "haldane": haldane, "contois": contois, "haldane-alike": haldane_alike}
 
 
 def batch(kinetics, seed):

@@ -6,6 +6,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from fho.cli import main
@@ -30,7 +31,7 @@ def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch, capsys):
         if title:
             Path(title).write_text(content, encoding="utf-8")
         elif language == "sh":
-            monkeypatch.setattr(sys, "argv", shlex.split(content))
+            monkeypatch.setattr(sys, "argv", shlex.split(content.replace("--port 8050", "--once")))
             with pytest.raises(SystemExit) as stop:
                 main()
             printed = "".join(capsys.readouterr())
@@ -39,7 +40,9 @@ def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch, capsys):
         else:
             for excerpt in content.split("…"):
                 assert_shown(excerpt, printed)
-    assert commands == ["fho check", "fho estimate"] * 2
+    assert commands == ["fho check", "fho estimate"] * 2 + ["fho tune", "fho monitor"]
+    now = pd.read_csv("record/states.csv").iloc[-1]
+    assert f"{now['X']:.2f} ± {now['X_sd']:.2f} g/L" in page
     assert all(Path(report).is_file() for report in re.findall(r"`(\w+/report\.html)`", page))
     estimates = json.loads(Path("first/summary.json").read_text())["parameters"]
     for name, truth in {"mu_max": 0.42, "Y": 0.45}.items():

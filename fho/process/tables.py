@@ -36,6 +36,7 @@ class Measurement(Source):
     correlation_time: NonNegative = 0.0
     lag: NonNegative = 0.0
     bias: Bias | None = None
+    optional: bool = False  # a run may lack its column
     unit: str = ""
 
     @model_validator(mode="after")

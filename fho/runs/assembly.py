@@ -30,7 +30,10 @@ def assemble(
             filled = ~np.isnan(extracts[k].columns[series].values)
             used[k][series] = clock.window.used(t[k], filled, request.selection(series))
 
-    faults = [missing(name, series, extracts, others, request) for series in holders if not holders[series]]
+    lacking = [
+        series for series, own in holders.items() if not (own or (places and request.selection(series).optional))
+    ]
+    faults = [missing(name, series, extracts, others, request) for series in lacking]
     faults += unmatched_keys(name, tables, request)
     for k in places:
         faults += _table_faults(extracts[k], used[k])

@@ -38,6 +38,8 @@ def missing(name: str, series: str, extracts: Sequence[Extract], others: Sequenc
     lines = [f'{place}: no column "{column}"{f", which {asker} asks for" if asker else ""}.']
     lines += [nearest] if nearest.startswith("Did you") else []
     lines += [f"Found in {extract.name}: {list_headers(extract.headers)}." for extract in readable[:10]]
+    if selection.kind == "samples" and not nearest.startswith("Did you") and any(x.columns for x in readable):
+        lines.append(f"If this run lacks it, set {request.columns[series]}.optional = true.")
     if not column.isascii() and any(extract.guessed_encoding for extract in readable):
         lines.append('If those look garbled, name the code page under [data], as in encoding = "cp1251".')
     return " ".join([*lines, *(f"Not read: {failure}" for failure in failures)])

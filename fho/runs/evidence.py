@@ -61,9 +61,10 @@ def request_for(formulation: Formulation) -> Request:
     for name, m in f.measurements.items():
         earlier = selections.get(m.series)
         needs_sd = not (m.sd or m.relative_sd) or (earlier is not None and earlier.needs_sd)
+        optional = m.optional and (earlier is None or earlier.optional)
         askers[m.series] = f"measurements.{name}"
         selections[m.series] = Selection(
-            m.column, "samples", m.where, m.block, m.sd_column, needs_sd, m.skip, m.lognormal
+            m.column, "samples", m.where, m.block, m.sd_column, needs_sd, m.skip, m.lognormal, optional
         )
     for name, entry in f.inputs.items():
         if entry.column:

@@ -23,6 +23,7 @@ class Selection:
     needs_sd: bool = False  # nothing else gives its samples an sd
     skip: tuple[tuple[float, float], ...] = ()
     lognormal: bool = False  # its sds are those of the logarithm
+    optional: bool = False  # a run may lack it
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A simulated batch that slows down as it fills, watched by a lagging off-gas sensor, and a model that knows neither."""
+"""A simulated batch that slows down as it fills, a lagging off-gas sensor, and a model that knows of neither."""
 
 import numpy as np
 import pandas as pd

@@ -61,7 +61,7 @@ def test_the_objective_is_the_score_of_a_kalman_filter():
     keys += [("measurements", "A", "bias", x) for x in ("sd", "time")]
     defaults = dict(zip(keys, [9, 1, 0.1, 0.1, 1], strict=True))
     case = past(model, table).case(with_numbers(model, defaults), ("B",))
-    score = objective.RunScore(case, defaults, {}).function(400)
+    score = objective.RunScore(case, defaults, {}).function(3200)
     tries = np.array(list(defaults.values())) * np.exp([0.05, 1, 1, 1, 1] * random.standard_normal((6, 5)))
     ours, exact = np.array([[float(score(x)), kalman_score(table, *x)] for x in tries]).T
     assert np.ptp(exact) > 3
@@ -74,7 +74,7 @@ def test_the_descent_passes_narrow_dips_and_keeps_to_where_the_cost_is_defined(s
         return None if x[1] < -1.3 else x - [2, -1, 3] + [4 * np.sin(60 * x[0]), 0, 0]
 
     bounds = np.array([[-5, -5, -5], [5, 5, 0.5]])
-    found = blurred_minimum(slopes, np.zeros(3), bounds, np.random.default_rng(seed))
+    found = blurred_minimum(slopes, np.zeros(3), np.full(3, 0.15), bounds, np.random.default_rng(seed))
     assert found == pytest.approx([2, -1, 0.5], abs=0.5)
 
 

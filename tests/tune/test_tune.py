@@ -18,7 +18,8 @@ def folder(tmp_path_factory):
     (folder / "batch.toml").write_text(TOML)
     for seed, name in enumerate("abc"):
         batch(seed)[0].to_csv(folder / f"{name}.csv", index=False)
-    done = fho_command(*"tune batch.toml a.csv b.csv c.csv --hold-out X --jobs 2 --out tuned".split(), cwd=folder)
+    command = "tune batch.toml a.csv b.csv c.csv --hold-out X --jobs 2 --out tuned"
+    done = fho_command(*command.split(), cwd=folder)
     assert done.returncode == 0, done.stderr
     assert "CER lags by" in done.stdout
     return folder
@@ -35,7 +36,7 @@ def test_a_tuning_follows_fresh_runs_with_a_band_that_holds(folder, summary):
     assert summary["tuned"]["measurements.CER.lag"] == pytest.approx(LAG, rel=0.5)
     errors, sds = [], []
     for table, truth in map(batch, range(10, 16)):
-        states = fho.estimate(folder / "tuned" / "tuned.toml", table, online=True, hold_out="X").states
+        states = fho.estimate(folder / "tuned" / "tuned.toml", table.drop(columns="X"), online=True).states
         errors, sds = np.r_[errors, states["X"] - truth], np.r_[sds, states["X_sd"]]
     assert np.mean(np.abs(errors) < 1.96 * sds) > 0.9
     assert np.sqrt(np.mean(errors**2)) < sds.mean() * 1.5 < summary["before"]["X"]["rmse"]
@@ -115,3 +116,13 @@ def test_an_exact_model_is_only_calibrated():
 def test_what_cannot_be_tuned_is_refused(arguments, message):
     with pytest.raises(fho.InputError, match=message):
         fho.tune(**{"formulation": GIVEN, "runs": batch(0)[0], "hold_out": "X"} | arguments)
+
+
+def test_only_an_optional_measurement_may_lack_its_column():
+    table, optional = batch(0)[0].drop(columns="X"), {"measurements": {"X": {"optional": True}}}
+    with pytest.raises(fho.InputError, match=r"set measurements\.X\.optional = true"):
+        fho.estimate(GIVEN, table, "ekf")
+    assert (
+        "X has no samples in this run."
+        in fho.estimate(fho.load_formulation(GIVEN, optional), table).summary["warnings"]
+    )

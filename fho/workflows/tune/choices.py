@@ -41,6 +41,7 @@ class Choice:
     step: float | None = None
     lowest: float = -FARTHEST
     highest: float = FARTHEST
+    doubt: float = 1.0  # in θ. It is less for a guess whose stated sd is wider than rough kinetics are off
 
     @property
     def is_model_error(self) -> bool:
@@ -83,11 +84,12 @@ def _priors(formulation: Formulation, calibration: Calibration) -> Iterator[Choi
         place, (value, size) = _place(formulation, name), _typical(formulation, calibration, name)
         step, reach = quantity.sd or 2 * PRIOR_SD * size, 1 - SHORT_OF_BOUND
         lowest, highest = np.clip(reach * (np.array([quantity.min, quantity.max]) - value) / step, -FARTHEST, FARTHEST)
-        yield Choice((*place, "guess"), value, step, lowest, highest)
+        usual = min(step, PRIOR_SD * size)
+        yield Choice((*place, "guess"), value, step, lowest, highest, usual / step)
         if name in formulation.parameters:
-            yield Choice((*place, "sd"), min(step, PRIOR_SD * size))
+            yield Choice((*place, "sd"), usual)
         else:  # that a few batches began alike says little about the next inoculum, so this is never narrowed
-            yield Choice((*place, "sd"), step, lowest=0.0)
+            yield Choice((*place, "sd"), quantity.sd or float(f"{step:.2g}"), lowest=0.0)
 
 
 def _drifts(

@@ -8,12 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-# The sd of the offsets, in prior sds, at the first step and at the last. It spans the dips at first. Then it fades,
-# since a cost that is blurred to the end calls for wider bands than the runs do.
-BLUR = (0.3, 0.015)
 STRIDE = 0.15  # the longest move of one number in one step. It falls to nothing over the second half
 STEPS = 150  # enough to cross the prior twice, and then to average the offsets out
-AVERAGED = 20  # the last points, whose mean is the result
+AVERAGED = 50  # the last points, whose mean is the result
 MEMORIES = np.array([[0.8], [0.95]])  # Adam's, of the slope and of its square: short, as the descent is
 STEEPEST = 2.0  # times the median of the recent slopes' lengths: a steeper one is a cliff, and is cut to that
 RECENT = 20
@@ -21,10 +18,11 @@ RECENT = 20
 Slopes = Callable[[np.ndarray], np.ndarray | None]  # None where the cost is undefined
 
 
-def blurred_minimum(slopes: Slopes, start: np.ndarray, bounds: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """`bounds` has the lower ones in its first row, and the upper ones in its second."""
-    offsets = random.standard_normal((STEPS // 2, 1, len(start))) * [[1], [-1]]  # each pair cancels
-    offsets *= np.geomspace(*BLUR, len(offsets))[:, None, None]
+def blurred_minimum(
+    slopes: Slopes, start: np.ndarray, blur: np.ndarray, bounds: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """`blur` is the sd of the offsets. `bounds` has a row of lower ones, and a row of upper ones."""
+    offsets = blur * random.standard_normal((STEPS // 2, 1, len(start))) * [[1], [-1]]  # each pair cancels
     path, lengths, moments = [start], list[float](), np.zeros((2, len(start)))
     for k, offset in enumerate(offsets.reshape(-1, len(start))):
         if (slope := slopes(np.clip(path[-1] + offset, *bounds))) is None:

@@ -21,6 +21,7 @@ MEANINGS = {
     "bias.sd": "the size of the sensor's slow error",
     "bias.time": "how long that error lasts",
     "sd": "sd makes the guess a prior",
+    "optional": "the next batch may lack it",
     "method": "the method that scored best",
 }
 

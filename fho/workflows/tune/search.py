@@ -16,6 +16,9 @@ from fho.workflows.tune.past import Content, PastRun
 STEPS = (100, 200, 400, 800)  # of the filter in a run: the first count that the next one confirms is used
 CONFIRMED = 0.1  # the change in an assay's mean score that counts as none
 COMMON_SD = 1.0  # of the logarithm of the factor that all model errors share
+# The doubt that one run leaves in a number, as a share of the default's. A tuning must do well anywhere within it, so
+# a few batches that happen to be alike cannot narrow the band to nothing.
+BLUR = 0.3
 BATCH = 3  # runs that one step of the search looks at, so that its work does not grow with their number
 DRAWS = 30  # starts from the prior, if the filter breaks down at the defaults
 WORTH = 1.0  # what a lag or a bias must add to the log score to be kept, as in Akaike's criterion
@@ -40,7 +43,8 @@ def search(
     scores = [RunScore(run.case(content, held_out), defaults, compiled, reserve) for run in runs]
     objective = Objective(choices, [_resolved(score, start) for score in scores])
     random = np.random.default_rng(seed)
-    theta = blurred_minimum(partial(objective.slopes, random), objective.start(random), objective.bounds, random)
+    blur = BLUR / np.sqrt(len(runs)) * np.array([*(choice.doubt for choice in choices), 1.0])
+    theta = blurred_minimum(partial(objective.slopes, random), objective.start(random), blur, objective.bounds, random)
     present = np.ones(len(choices), dtype=bool)
     for extra in dict.fromkeys(choice.key[:3] for choice in choices if choice.key[0] == "measurements"):
         without = present & [choice.key[:3] != extra for choice in choices]

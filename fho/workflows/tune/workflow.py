@@ -17,7 +17,7 @@ from fho.workflows.loading import FormulationSource, Runs, find_runs, held_out_n
 from fho.workflows.parallel import check_workers, run_all
 from fho.workflows.provenance import made_from
 from fho.workflows.summary import FORMAT
-from fho.workflows.tune.choices import with_numbers
+from fho.workflows.tune.choices import Key, with_numbers
 from fho.workflows.tune.following import Followed, Trial, figures, follow, mean_surprise
 from fho.workflows.tune.learning import Learnt, learn
 from fho.workflows.tune.lessons import lessons
@@ -71,8 +71,8 @@ def tune(
     done = iter(run_all(follow, trials, jobs, scheduler, lambda done: report((1 + done) / 2)))
     followed = {candidate: {run.name: next(done) for run in past} for candidate in candidates}
     kind, method = chosen = _best({candidate: mean_surprise(own.values()) for candidate, own in followed.items()})
-    content = with_numbers(_content(given, final, kind), {("estimator", "method"): method})
-    written = load_formulation(content)
+    optional: dict[Key, Any] = {("measurements", name, "optional"): True for name in held_out}
+    written = load_formulation(with_numbers(_content(given, final, kind), optional | {("estimator", "method"): method}))
     stages = {
         "before": followed["given", METHOD],
         "calibrated": followed["calibrated", METHOD],
