@@ -70,12 +70,16 @@ def test_the_objective_is_the_score_of_a_kalman_filter():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_descent_passes_narrow_dips_and_keeps_to_where_the_cost_is_defined(seed):
-    def slopes(x):  # of |x − (2, −1, 3)|² / 2 − cos(60 x₀) / 15, which has a dip at every tenth
-        return None if x[1] < -1.3 else x - [2, -1, 3] + [4 * np.sin(60 * x[0]), 0, 0]
+    def slopes(x):  # of |x − (2, −1, 3)|² / 2 − cos(12 x₀) / 4, which has a dip in every half
+        return None if x[1] < -1.3 else x - [2, -1, 3] + [3 * np.sin(12 * x[0]), 0, 0]
 
     bounds = np.array([[-5, -5, -5], [5, 5, 0.5]])
-    found = blurred_minimum(slopes, np.zeros(3), np.full(3, 0.15), bounds, np.random.default_rng(seed))
-    assert found == pytest.approx([2, -1, 0.5], abs=0.5)
+    sharp, blurred = (
+        blurred_minimum(slopes, np.zeros(3), np.array([blur, 0.15, 0.15]), bounds, np.random.default_rng(seed))
+        for blur in (0.0, 0.3)
+    )
+    assert sharp[0] < 1
+    assert blurred == pytest.approx([2, -1, 0.5], abs=0.5)
 
 
 def test_units_do_not_matter():

@@ -18,13 +18,12 @@ CONFIRMED = 0.1  # the change in an assay's mean score that counts as none
 COMMON_SD = 1.0  # of the logarithm of the factor that all model errors share
 # The doubt that one run leaves in a number, as a share of the default's. A tuning must do well anywhere within it, so
 # a few batches that happen to be alike cannot narrow the band to nothing.
-BLUR = 0.3
+BLUR = 0.2
 BATCH = 3  # runs that one step of the search looks at, so that its work does not grow with their number
 DRAWS = 30  # starts from the prior, if the filter breaks down at the defaults
 WORTH = 1.0  # what a lag or a bias must add to the log score to be kept, as in Akaike's criterion
 ABSENT = 1e-6  # the factor that switches one off
 UNCHANGED = 0.1  # the relative widening that the blur alone can give
-KK = 1
 DIGITS = 3  # the score does not tell closer numbers apart
 
 
@@ -39,7 +38,7 @@ def search(
     defaults, compiled = {choice.key: choice.default for choice in choices}, dict[str, ca.Function]()
     content, start = with_numbers(base, defaults), np.array(list(defaults.values()))
     # As in a prediction interval: the numbers are fitted to these runs, so the next one's errors will be larger.
-    reserve = 1 + KK / len(runs)
+    reserve = 1 + 1 / len(runs)
     scores = [RunScore(run.case(content, held_out), defaults, compiled, reserve) for run in runs]
     objective = Objective(choices, [_resolved(score, start) for score in scores])
     random = np.random.default_rng(seed)
