@@ -99,9 +99,7 @@ def main():
     )  # fmt: skip
     for name in arguments.processes:
         run, random = fho.simulate(guessed(name), arguments.seed).run, np.random.default_rng(arguments.seed)
-        seconds, results = zip(
-            *(_estimated(guessed(name, random), run) for _ in range(arguments.guesses)), strict=True
-        )
+        seconds, results = zip(*(_estimated(guessed(name, random), run) for _ in range(arguments.guesses)), strict=True)
         summaries = [result.summary for result in (fho.estimate(guessed(name), run), *results)]
         best = min(summary["cost"] for summary in summaries if summary["converged"])
         others = [x for x in summaries[1:] if not x["converged"] or x["cost"] > best + 0.05]
