@@ -6,12 +6,13 @@ Derivatives are taken once per block and scattered into place, so making a solve
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from fho.process.symbolic import Batch, nonzero_places
+from fho.process.symbolic import Batch, nonzero_places, repeated
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +60,12 @@ class Block:
         return functions, nonzero_places(upper)
 
 
-def assemble(groups: Sequence[tuple[Block, np.ndarray]]) -> tuple[dict[str, ca.MX], dict[str, Any]]:
+def assemble(groups: Sequence[tuple[Block, np.ndarray]], often: bool) -> tuple[dict[str, ca.MX], dict[str, Any]]:
     """The NLP and its derivatives, for `nlpsol`. Each group is a block and the places of its variables, a row for each
     repetition. The constraints follow the order of the groups.
 
     The NLP is in scaled variables. Its parameters are the groups' data, the variables' scales, and the factors on the
-    constraints.
+    constraints. `often` is as in `repeated`.
     """
     size = max(int(places.max()) for _, places in groups) + 1
     widths = [len(places) * block.data.numel() for block, places in groups]
@@ -79,9 +80,11 @@ def assemble(groups: Sequence[tuple[Block, np.ndarray]]) -> tuple[dict[str, ca.M
         count, rows, (functions, curved) = len(places), block.constraints.numel(), block.compiled
         vectors = raw[places.ravel().tolist()], own, raw_duals[used : used + count * rows]
         arguments = [ca.reshape(vector, -1, count) for vector in vectors]
-        arguments.insert(2, weight)
+        arguments.insert(2, ca.repmat(weight, 1, count))
         for name, function in functions.items():
-            parts[name].append(ca.vec(function.map(count)(*arguments[: function.n_in()])))
+            mapped = repeated(function, count, often)
+            padded = (ca.horzcat(x, ca.MX.zeros(x.size1(), mapped.size2_in(0) - count)) for x in arguments)
+            parts[name].append(ca.vec(mapped(*islice(padded, function.n_in()))[:, :count]))
         row, column = nonzero_places(block.jacobian)
         where["jacobian"].append(np.array([used + rows * np.arange(count)[:, None] + row, places[:, column]]))
         where["hessian"].append(np.sort([places[:, local] for local in curved], axis=0))

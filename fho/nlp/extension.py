@@ -14,7 +14,7 @@ from fho.nlp.shooting import integrate
 from fho.nlp.statement import Settings, Statement
 
 STRETCHED = 0.7  # the error, in tolerances, up to which the last element grows rather than a new one begins
-WASTE = 0.3  # the share of needless edges at which they are dropped: a moving corner leaves them behind
+WASTE = 0.1  # the share of needless edges at which they are dropped: a moving corner leaves them behind
 PREDICTING = 1e-5  # the integrator's tolerance for a start
 
 

@@ -15,7 +15,7 @@ from fho.nlp.iterate import Duals, Iterate, Trajectory
 from fho.nlp.outcome import Effort, Outcome
 from fho.nlp.radau import DEGREE
 from fho.nlp.template import Template
-from fho.process.symbolic import Buffered
+from fho.process.symbolic import Buffered, capacity
 
 QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 _COMMON = {
@@ -67,7 +67,7 @@ class _Part(NamedTuple):
 def run_ipopt(iterate: Iterate, effort: Effort, approach: Approach) -> Outcome:
     """A solver serves meshes of about its size: the elements that are left over have no length and no samples."""
     estimator, unknowns = iterate.trajectories[0].nlp.process.formulation.estimator, iterate.unknowns
-    layout = tuple((t.nlp.template, tuple(own.tolist()), _capacity(len(t.walk))) for t, own in iterate)
+    layout = tuple((t.nlp.template, tuple(own.tolist()), capacity(len(t.walk))) for t, own in iterate)
     # A solver keeps its log open, and only a new one appends to what the others wrote.
     make = _solver.__wrapped__ if "output_file" in estimator.ipopt else _solver
     solver = make(layout, len(iterate.values), approach, estimator.time_limit, tuple(estimator.ipopt.items()))
@@ -95,12 +95,6 @@ def run_ipopt(iterate: Iterate, effort: Effort, approach: Approach) -> Outcome:
         return Outcome(_taken_back(iterate, layout, *results), failure)
     except SolveError as error:
         return Outcome(iterate, failure or str(error))
-
-
-def _capacity(count: int) -> int:
-    """The next of 1 to 16, 18, 20, …, 32, 36, …: under a ninth of the elements are spare."""
-    step = 1 << max(count.bit_length() - 4, 0)
-    return -(-count // step) * step
 
 
 def _parts(iterate: Iterate, trajectory: Trajectory, own: np.ndarray, size: int) -> list[_Part]:
@@ -204,7 +198,8 @@ def _solver(layout: Layout, unknowns: int, approach: Approach, seconds: float, c
     if max(template.nx for template, _, _ in layout) > MANY_STATES:
         options["mumps_pivot_order"] = 5
     options |= {"mu_init": approach.barrier} | ({"file_append": "yes"} if "output_file" in dict(chosen) else {})
-    return _Solver(*assemble(groups), options | dict(approach.options) | dict(chosen))
+    often = approach in (STEP, DRIFTING_STEP)
+    return _Solver(*assemble(groups, often), options | dict(approach.options) | dict(chosen))
 
 
 def check_options(options: Mapping[str, Any]) -> None:

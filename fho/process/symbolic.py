@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -13,6 +14,10 @@ CASADI: Algebra = {name: getattr(ca, name) for name in SMOOTH} | {"abs": ca.fabs
 
 # Compiled functions are cached and own their buffers, and IPOPT's linear solver is not re-entrant.
 ENGINE_LOCK = threading.RLock()
+
+LANES = (16, 32)  # how many sets of arguments a vectorised function takes: each width is a rewrite of its own
+FEWEST_LANES = 8  # fewer sets are done sooner one by one
+OFTEN = 2000  # the sets of arguments that take about as long, one by one, as the rewrite does
 
 
 def symbols(name: str, count: int) -> tuple[ca.SX, list[ca.SX]]:
@@ -38,6 +43,35 @@ class Buffered:
             self.buffer.set_res(i, array.data)
 
 
+def repeated(function: ca.Function, count: int, often: bool) -> ca.Function:
+    """A function of dense vectors with one result, for `count` or more sets of arguments, a column each.
+
+    CasADi's interpreter spends far longer on fetching an operation than on doing it. So a function that is called
+    `often` is rewritten to do each operation on many sets at once, which gives the same digits about 4 times sooner.
+    """
+    if not often or count < FEWEST_LANES or not function.nnz_out(0):
+        return function.map(count)
+    lanes = next((width for width in LANES if count <= width), LANES[-1])
+    return _vectorised(function, lanes).map(-(-count // lanes))
+
+
+@lru_cache(maxsize=128)
+def _vectorised(function: ca.Function, lanes: int) -> ca.Function:
+    arguments = [ca.MX.sym("argument", function.nnz_in(i), lanes) for i in range(function.n_in())]
+    entries, work, results = [ca.horzsplit(argument.T) for argument in arguments], {}, {}
+    for k in range(function.n_instructions()):
+        code, read, written = function.instruction_id(k), function.instruction_input(k), function.instruction_output(k)
+        if code == ca.OP_OUTPUT:
+            results[written[1]] = ca.densify(ca.repmat(work[read[0]], lanes // work[read[0]].numel()))
+        elif code == ca.OP_INPUT:
+            work[written[0]] = entries[read[0]][read[1]]
+        elif code == ca.OP_CONST:
+            work[written[0]] = ca.MX(function.instruction_constant(k))
+        else:
+            work[written[0]] = (ca.MX.unary if len(read) == 1 else ca.MX.binary)(code, *(work[i] for i in read))
+    return ca.Function("vectorised", arguments, [ca.horzcat(*(results[i] for i in sorted(results))).T])
+
+
 class Batch:
     """A symbolic function of vectors, evaluated for many rows of arguments at once.
 
@@ -59,6 +93,7 @@ class Batch:
         self._function = ca.Function("batch", list(arguments), [ca.densify(column(computed))], {"cse": True})
         self._mapped: dict[int, Buffered] = {}
         self._views: dict[int, tuple[Callable[[], None], list[np.ndarray], np.ndarray]] = {}
+        self._served = 0  # the rows so far, in calls that vectorising would have sped up
 
     def __call__(self, rows: int, *arguments: np.ndarray | float) -> list[np.ndarray]:
         if rows > self.CHUNK:
@@ -67,6 +102,10 @@ class Batch:
                 for k in range(0, rows, self.CHUNK)
             ]
             return [np.concatenate(results) for results in zip(*parts, strict=True)]
+        if self._served < OFTEN and rows >= FEWEST_LANES:
+            self._served += rows
+            if self._served >= OFTEN:
+                self._mapped, self._views = {}, {}
         run, inputs, output = self._views.get(rows) or self._prepare(int(rows))
         for target, argument in zip(inputs, arguments, strict=True):
             target[...] = argument
@@ -74,11 +113,11 @@ class Batch:
         return [output.take(picks, axis=1) for picks in self._picks]
 
     def _prepare(self, rows: int) -> tuple[Callable[[], None], list[np.ndarray], np.ndarray]:
-        step = 1 << max(rows.bit_length() - 4, 0)  # at most an eighth of the work is spare
-        size = max(-(-rows // step) * step, 1)
+        size = capacity(rows)
         if size not in self._mapped:
-            self._mapped[size] = Buffered(self._function.map(size))
+            self._mapped[size] = Buffered(repeated(self._function, size, self._served >= OFTEN))
         buffered = self._mapped[size]
+        size = len(buffered.results[0]) // self._function.nnz_out(0)
         *inputs, output = (x.reshape(size, len(x) // size)[:rows] for x in (*buffered.arguments, *buffered.results))
         self._views[rows] = buffered.run, inputs, output
         return self._views[rows]
@@ -90,9 +129,9 @@ def nonzero_places(matrix: ca.SX) -> np.ndarray:
 
 
 def capacity(count: int) -> int:
-    """The next of 1, 2, 3, 4, 6, 8, 12, 16, …: what is compiled for a size serves its neighbours too."""
-    power = 1 << max(count - 1, 0).bit_length()
-    return power * 3 // 4 if count <= power * 3 // 4 and power >= 4 else power
+    """The next of 1 to 16, 18, 20, …, 32, 36, …. What is compiled for a size serves those up to a ninth smaller."""
+    step = 1 << max(count.bit_length() - 4, 0)
+    return max(-(-count // step) * step, 1)
 
 
 def _rows(argument: Any, first: int, last: int) -> Any:
