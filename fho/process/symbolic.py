@@ -58,7 +58,9 @@ def repeated(function: ca.Function, count: int, often: bool) -> ca.Function:
 @lru_cache(maxsize=128)
 def _vectorised(function: ca.Function, lanes: int) -> ca.Function:
     arguments = [ca.MX.sym("argument", function.nnz_in(i), lanes) for i in range(function.n_in())]
-    entries, work, results = [ca.horzsplit(argument.T) for argument in arguments], {}, {}
+    entries = [ca.horzsplit(argument.T) for argument in arguments]
+    work: dict[int, ca.MX] = {}
+    results: dict[int, ca.MX] = {}
     for k in range(function.n_instructions()):
         code, read, written = function.instruction_id(k), function.instruction_input(k), function.instruction_output(k)
         if code == ca.OP_OUTPUT:
