@@ -94,20 +94,22 @@ def _laid_out(content: dict[str, Any], original: str) -> str:
     return tomlkit.dumps(content)
 
 
-def _match(table: MutableMapping[str, Any], content: Mapping[str, Any]) -> None:
+def _match(table: MutableMapping[str, Any], content: Mapping[str, Any], nested: bool = False) -> None:
+    """A table that is new below the top is written inline, as a header would cut a run of dotted keys in two."""
     for key in table.keys() - content.keys():
         del table[key]
     for key, value in content.items():
         if isinstance(value, dict) and isinstance(old := table.get(key), MutableMapping):
             if isinstance(old, InlineTable) and old.keys() != value.keys():
-                table[key] = tomlkit.value(f"{{ {_inline(value)[1:-1]} }}")
+                table[key] = tomlkit.value(_inline(value))
             else:
-                _match(old, value)
+                _match(old, value, nested=True)
         elif table.get(key) != value:
-            table[key] = tomlkit.value(_inline(value)) if key in table and isinstance(value, dict) else value
+            inline = isinstance(value, dict) and (nested or key in table)
+            table[key] = tomlkit.value(_inline(value)) if inline else value
 
 
-def _inline(content: Mapping[str, Any]) -> str:
-    table = tomlkit.inline_table()
-    table.update(content)
-    return table.as_string()
+def _inline(value: Any) -> str:
+    if not isinstance(value, dict):
+        return tomlkit.item(value).as_string()
+    return f"{{ {', '.join(f'{tomlkit.key(key).as_string()} = {_inline(x)}' for key, x in value.items())} }}"

@@ -74,7 +74,8 @@ def with_comments(text: str, given: Content, changed: list[Key]) -> str:
     notes: dict[int, tuple[Any, list[str]]] = {}
     for key in changed:
         old, word = lookup(given, key), ".".join(key[2:]) or key[-1]
-        if old != lookup(content, key):
+        spelt_out = key[-1] == "value" and lookup(given, key[:-1]) == lookup(content, key)
+        if old != lookup(content, key) and not spelt_out:
             note = MEANINGS.get(word, f"{word} is new") if old is None else f"{word} was {old}"
             notes.setdefault(id(line := _line(document, key)), (line, []))[1].append(note)
     for line, own in notes.values():
@@ -87,7 +88,9 @@ def with_comments(text: str, given: Content, changed: list[Key]) -> str:
 def _line(document: Any, key: Key) -> Any:
     """The item whose line holds this key."""
     for part in key:
-        document = document[part]
+        table, document = document, document[part]
+        if isinstance(document, bool):  # tomlkit hands these out bare
+            table[part] = document = tomlkit.item(document)
         if isinstance(document, InlineTable) or not isinstance(document, MutableMapping):
             break
     return document
