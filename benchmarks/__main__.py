@@ -14,10 +14,13 @@ BENCHMARKS = {
     "peers": ["peers"],
     "yeast": ["yeast"],
     "yeast-online": ["yeast", "--online"],
+    "solvers": ["solvers"],
+    "tune": ["tune", "cost"],
     "scaling": ["scaling"],
     "starts": ["starts"],
     "calibrate": ["calibrate"],
     "reading": ["reading"],
+    "plates": ["plates"],
     "monitor": ["monitor"],
     "jobs": ["jobs"],
 }
