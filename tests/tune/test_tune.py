@@ -126,3 +126,19 @@ def test_only_an_optional_measurement_may_lack_its_column():
         "X has no samples in this run."
         in fho.estimate(fho.load_formulation(GIVEN, optional), table).summary["warnings"]
     )
+
+
+def test_a_slipped_decimal_point_is_named_and_teaches_nothing():
+    table = batch(0)[0]
+    slipped, blank = (table.assign(X=table["X"].mask(table["t"] == 6, value)) for value in (35.0, np.nan))
+    tuning, clean = (fho.tune(GIVEN, run, "X") for run in (slipped, blank))
+    assert "nothing was learnt from X = 35 at t = 6," in tuning.summary["warnings"][0]
+    assert tuning.formulation.content == clean.formulation.content
+
+
+def test_a_shared_size_of_noise_is_learnt_and_written(tmp_path):
+    model = fho.load_formulation(GIVEN, {"noise": {"n": {"guess": 0.1}}, "measurements": {"X": {"sd": "2 * n"}}})
+    run = batch(0)[0]
+    written = fho.load_formulation(fho.tune(model, run, "X").save(tmp_path) / "tuned.toml")
+    size = fho.calibrate(model, [run]).summary["errors"]["noise.n.value"]
+    assert written.measurements["X"].sd == pytest.approx(2 * size, rel=1e-3)

@@ -21,6 +21,7 @@ MEANINGS = {
     "bias.sd": "the size of the sensor's slow error",
     "bias.time": "how long that error lasts",
     "sd": "sd makes the guess a prior",
+    "value": "the size that the runs show",
     "optional": "the next batch may lack it",
     "method": "the method that scored best",
 }
@@ -29,11 +30,16 @@ MEANINGS = {
 def lessons(tuned: Formulation, numbers: Mapping[Key, float], duration: float) -> list[str]:
     """The sensors first, then the parameters, then the species."""
     entries = dict.fromkeys(key[:2] for key in numbers)
-    order = ["measurements", "parameters", "species", "reactor"]
+    order = ["noise", "measurements", "parameters", "species", "reactor"]
     found: list[str] = []
     for place in sorted(entries, key=lambda place: order.index(place[0])):
         own = {key[2:]: number for key, number in numbers.items() if key[:2] == place}
-        found += _of_sensor(tuned, place[1], own) if place[0] == "measurements" else [_of(tuned, place, own, duration)]
+        if place[0] == "noise":
+            found.append(f"The noise {place[1]} is about {_amount(own['value',], '')}.")
+        elif place[0] == "measurements":
+            found += _of_sensor(tuned, place[1], own)
+        else:
+            found.append(_of(tuned, place, own, duration))
     return found
 
 

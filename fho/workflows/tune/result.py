@@ -54,7 +54,7 @@ class Tuning:
         header += [f"WARNING: {caveat}" for caveat in self.caveats]
         body = re.sub(rf"\A# {OPENING}.*\n(#.*\n)*\n", "", toml_text(content, self.given.origin))
         changed = [key for key in _keys(content) if lookup(given, key) != lookup(content, key)]
-        return toml_text({}, "", header) + with_comments(body, given, changed).rstrip("\n") + "\n"
+        return toml_text({}, "", header) + with_comments(body, given, changed).strip("\n") + "\n"
 
 
 def _keys(content: Content) -> Iterator[Key]:

@@ -91,7 +91,7 @@ def tune(
         "written": kind,
         "held_out": list(held_out),
         **whole,
-        "warnings": [*caveats, *warnings],
+        "warnings": [*final.slips, *caveats, *warnings],
         "learnt": lessons(written, numbers, final.duration),
         "tuned": {".".join(key): number for key, number in numbers.items()},
         "runs": {run.name: scored([run.name]) for run in past},
