@@ -18,6 +18,7 @@ YEAST, ECOLI = DATA / "yeast" / "yeast.toml", DATA / "ecoli" / "ecoli.toml"
 FERMENTATIONS = ("F4", "F5", "F6")
 VESSELS = (("M1", "M3", "M4"), ("M5", "M6", "M7"))  # on galactose, and on malate
 TUNINGS, TAUGHT, FRESH = 5, 3, 6  # of each simulated plant: how many tunings, on how many runs, and tried on how many
+FIRST_SEED = 2000  # lower ones served in developing the method
 
 
 def scored(formulation, run, online):
@@ -67,7 +68,7 @@ def plants():
     given = MODEL | {"estimator": {"method": "moving-horizon"}}
     for name, kinetics in PLANTS.items():
         table, written = [], []
-        for seeds in np.arange(1000, 1000 + TUNINGS * (TAUGHT + FRESH)).reshape(TUNINGS, -1):
+        for seeds in np.arange(FIRST_SEED, FIRST_SEED + TUNINGS * (TAUGHT + FRESH)).reshape(TUNINGS, -1):
             runs = [batch(kinetics, seed)[0] for seed in seeds[:TAUGHT]]
             tuning = fho.tune(given, runs, "X", jobs=2)
             formulations = given, fho.calibrate(given, runs).formulation, tuning.formulation

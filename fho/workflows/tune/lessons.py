@@ -27,7 +27,7 @@ MEANINGS = {
 }
 
 
-def lessons(tuned: Formulation, numbers: Mapping[Key, float], duration: float) -> list[str]:
+def lessons(tuned: Formulation, numbers: Mapping[Key, float], duration: float, widened: float) -> list[str]:
     """The sensors first, then the parameters, then the species."""
     entries = dict.fromkeys(key[:2] for key in numbers)
     order = ["noise", "measurements", "parameters", "species", "reactor"]
@@ -40,6 +40,8 @@ def lessons(tuned: Formulation, numbers: Mapping[Key, float], duration: float) -
             found += _of_sensor(tuned, place[1], own)
         else:
             found.append(_of(tuned, place, own, duration))
+    if widened > 1:
+        found.append(f"These errors were made {widened:g} times wider, as the runs that were left out called for.")
     return found
 
 

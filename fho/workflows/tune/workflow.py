@@ -24,6 +24,7 @@ from fho.workflows.tune.lessons import lessons
 from fho.workflows.tune.past import PastRun
 from fho.workflows.tune.result import Tuning
 from fho.workflows.tune.steps import scored_samples
+from fho.workflows.tune.widening import widened, widening
 
 METHOD = "moving-horizon"
 FOLDS = 5  # up to so many runs are left out one at a time, and more in so many groups
@@ -72,7 +73,10 @@ def tune(
     followed = {candidate: {run.name: next(done) for run in past} for candidate in candidates}
     kind, method = chosen = _best({candidate: mean_surprise(own.values()) for candidate, own in followed.items()})
     optional: dict[Key, Any] = {("measurements", name, "optional"): True for name in held_out}
-    written = load_formulation(with_numbers(_content(given, final, kind), optional | {("estimator", "method"): method}))
+    factor = widening(followed[chosen].values()) if folds and kind == "tuned" else 1.0
+    numbers = widened(final.numbers, factor) if kind == "tuned" else {}
+    changes = numbers | optional | {("estimator", "method"): method}
+    written = load_formulation(with_numbers(_content(given, final, kind), changes))
     stages = {
         "before": followed["given", METHOD],
         "calibrated": followed["calibrated", METHOD],
@@ -83,7 +87,7 @@ def tune(
         z = given.estimator.z
         return {x: figures([own[n] for n in names], held_out, z) if folds else None for x, own in stages.items()}
 
-    numbers, whole = final.numbers if kind == "tuned" else {}, scored([run.name for run in past])
+    whole = scored([run.name for run in past])
     caveats = (*_verdict(given, kind, stages, whole), *(final.misfits if kind != "tuned" else []))
     summary = {
         "format": FORMAT,
@@ -92,7 +96,8 @@ def tune(
         "held_out": list(held_out),
         **whole,
         "warnings": [*final.slips, *caveats, *warnings],
-        "learnt": lessons(written, numbers, final.duration),
+        "learnt": lessons(written, numbers, final.duration, factor),
+        "widened": factor,
         "tuned": {".".join(key): number for key, number in numbers.items()},
         "runs": {run.name: scored([run.name]) for run in past},
         "seed": int(seed),
@@ -164,8 +169,8 @@ def _verdict(
     for name, entry in (whole["after"] or {}).items():
         if entry["coverage"] < given.estimator.confidence - SHORT:
             warnings.append(
-                f"The band of {name} held only {entry['coverage']:.0%} of the assays of unseen runs, so it is too "
-                "narrow. Add runs, or look in the report for one that differs from the others."
+                f"The band of {name} held only {entry['coverage']:.0%} of the assays of unseen runs, so it may be "
+                "too narrow. Add runs, or look in the report for one that differs from the others."
             )
     if whole["after"] and mean_surprise(stages["before"].values()) + BETTER < mean_surprise(stages["after"].values()):
         warnings.append("The formulation as you gave it did better on unseen runs than what was learnt. Keep using it.")
