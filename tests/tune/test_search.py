@@ -1,4 +1,5 @@
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -19,9 +20,9 @@ from fho.workflows.tune.score import FREEDOM, SCALE, surprise
 from tests.tune.plant import TOML, batch
 
 
-def past(formulation, source):
+def past(formulation, source, name=None):
     (run,) = fho.find_runs(formulation, source).values()
-    return PastRun.of(run, load_case(formulation, run))
+    return replace(PastRun.of(run, load_case(formulation, run)), name=name or run.name)
 
 
 def test_the_score_is_best_for_the_true_sd_of_normal_errors():
@@ -98,7 +99,7 @@ def test_units_do_not_matter():
     minutes = with_numbers(hours, numbers | {("time_unit",): "min", ("parameters", "zero"): 0.01 * factors["zero"]})
     converted = [table * [60, 1000, factors["CER"]] for table in tables]
     first, second = (
-        learn(content, ("X",), 0, [past(content, table) for table in runs]).numbers
+        learn(content, ("X",), 0, [past(content, table, name) for table, name in zip(runs, "ab", strict=True)]).numbers
         for content, runs in ((hours, tables), (minutes, converted))
     )
     assert second == pytest.approx({key: number * factor(key) for key, number in first.items()}, rel=0.02)
