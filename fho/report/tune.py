@@ -11,7 +11,7 @@ from fho.report import figures
 from fho.report.page import fill
 from fho.report.units import measurement_units, titled
 
-BEYOND = 0.3  # of the assays' range: how far a plot follows a wild estimate or band
+BEYOND = 0.3  # of the range that a plot must hold: how far a plot follows a band, or a wild untuned estimate
 
 
 def render(
@@ -44,9 +44,10 @@ def _note(entry: Mapping[str, Any] | None) -> str:
 
 
 def _reach(tables: list[pd.DataFrame], z: float) -> list[float]:
-    """One range for both plots of a pair."""
+    """One range for both plots of a pair. It holds the assays and the tuned estimate."""
     both = pd.concat(tables)
-    low, high = both["value"].min(), both["value"].max()
+    held = np.r_[both["value"], tables[-1]["fitted"]]
+    low, high = held[np.isfinite(held)].min(), held[np.isfinite(held)].max()
     span = (high - low) or abs(high) or 1.0
     edges = np.r_[both["fitted"] - z * both["fitted_sd"], both["fitted"] + z * both["fitted_sd"], low, high]
     edges = np.clip(edges[np.isfinite(edges)], low - BEYOND * span, high + BEYOND * span)
