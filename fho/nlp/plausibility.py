@@ -1,7 +1,7 @@
 """Whether residuals look like the stated noise: by their size, and by whether neighbours err alike."""
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtr, ndtri
 
 from fho.nlp.iterate import Iterate, Trajectory
 from fho.process.formulation import Formulation
@@ -43,6 +43,6 @@ def plausible(iterate: Iterate, cost: float) -> bool:
     """Where the size of the noise is itself estimated, every minimum would pass, and so none does."""
     if any(sizes_guessed(trajectory.nlp.process.formulation) for trajectory in iterate.trajectories):
         return False
-    return cost < plausible_cost(iterate) and all(
-        patterns(t).max(initial=0) < SUSPECT_PATTERN for t in iterate.trajectories
-    )
+    # Among many runs, one shows a pattern by chance. So they share that chance (Bonferroni).
+    limit = -ndtri(ndtr(-SUSPECT_PATTERN) / len(iterate.trajectories))
+    return cost < plausible_cost(iterate) and all(patterns(t).max(initial=0) < limit for t in iterate.trajectories)

@@ -113,3 +113,10 @@ def test_two_real_runs_calibrate_for_the_third(shared):
     summary = fho.estimate(calibration.formulation, yeast / "F6", hold_out="X").summary
     assert calibration.summary["converged"] and summary["converged"]
     assert summary["measurements"]["X"]["rmse"] < 1.54  # that of the guesses, in the README of the data
+
+
+def test_a_chance_pattern_in_one_of_many_runs_starts_no_wider_search(monkeypatch):
+    formulation = fho.load_formulation(FORMULATIONS / "yeast.toml")
+    monkeypatch.setattr("fho.horizon.joint._fit_alone", lambda *_: pytest.fail("each run was fitted alone"))
+    runs = [fho.simulate(formulation, seed).run for seed in range(30)]
+    assert fho.calibrate(formulation, runs).summary["converged"]
