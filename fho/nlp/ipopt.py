@@ -33,6 +33,7 @@ _COMMON = {
     "mumps_permuting_scaling": 0,  # MUMPS's matching can take minutes on a chain of elements, and no limit stops it
 }
 MANY_STATES = 50  # beyond this, nested dissection saves far more in the factorisation than it costs
+GROWTH = 4  # an on-line mesh gains an element every few steps, and a new solver costs more than some spare ones
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 
@@ -67,7 +68,8 @@ class _Part(NamedTuple):
 def run_ipopt(iterate: Iterate, effort: Effort, approach: Approach) -> Outcome:
     """A solver serves meshes of about its size: the elements that are left over have no length and no samples."""
     estimator, unknowns = iterate.trajectories[0].nlp.process.formulation.estimator, iterate.unknowns
-    layout = tuple((t.nlp.template, tuple(own.tolist()), capacity(len(t.walk))) for t, own in iterate)
+    step = GROWTH if iterate.stepping else 1
+    layout = tuple((t.nlp.template, tuple(own.tolist()), capacity(len(t.walk), step)) for t, own in iterate)
     # A solver keeps its log open, and only a new one appends to what the others wrote.
     make = _solver.__wrapped__ if "output_file" in estimator.ipopt else _solver
     solver = make(layout, len(iterate.values), approach, estimator.time_limit, tuple(estimator.ipopt.items()))

@@ -130,9 +130,9 @@ def nonzero_places(matrix: ca.SX) -> np.ndarray:
     return np.array(matrix.sparsity().get_triplet(), dtype=int).reshape(2, -1)
 
 
-def capacity(count: int) -> int:
-    """The next of 1 to 16, 18, 20, …, 32, 36, …. What is compiled for a size serves those up to a ninth smaller."""
-    step = 1 << max(count.bit_length() - 4, 0)
+def capacity(count: int, least_step: int = 1) -> int:
+    """By default the next of 1 to 16, 18, 20, …, 32, 36, …: what is compiled for a size serves smaller ones too."""
+    step = max(1 << max(count.bit_length() - 4, 0), least_step)
     return max(-(-count // step) * step, 1)
 
 
