@@ -1,12 +1,12 @@
 """Hard processes from poor guesses: python -m benchmarks.starts [PROCESS...]"""
 
 import argparse
-import time
 
 import numpy as np
 
 import fho
 from benchmarks.common import add_parts, count, header, row
+from benchmarks.peers import timed
 
 FARTHEST = 5.0  # each guess is up to this many times off
 
@@ -80,13 +80,6 @@ def guessed(name, random=None):
     return fho.load_formulation(process, {table: {x: guess(own[x]) for x in own} for table, own in truth.items()})
 
 
-def _estimated(formulation, run):
-    """The seconds of CPU, and the result."""
-    began = time.process_time()
-    result = fho.estimate(formulation, run)
-    return time.process_time() - began, result
-
-
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.starts", description=__doc__)
     add_parts(parser, "processes", PROCESSES)
@@ -99,7 +92,9 @@ def main():
     )  # fmt: skip
     for name in arguments.processes:
         run, random = fho.simulate(guessed(name), arguments.seed).run, np.random.default_rng(arguments.seed)
-        seconds, results = zip(*(_estimated(guessed(name, random), run) for _ in range(arguments.guesses)), strict=True)
+        seconds, results = zip(
+            *(timed(fho.estimate, guessed(name, random), run) for _ in range(arguments.guesses)), strict=True
+        )
         summaries = [result.summary for result in (fho.estimate(guessed(name), run), *results)]
         best = min(summary["cost"] for summary in summaries if summary["converged"])
         others = [x for x in summaries[1:] if not x["converged"] or x["cost"] > best + 0.05]

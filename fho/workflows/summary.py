@@ -150,6 +150,10 @@ def held_out_misses(formulation: Formulation, samples: pd.DataFrame) -> list[str
 
 def _outliers(samples: pd.DataFrame) -> list[str]:
     found = samples[samples["outlier"]]
-    listed = [f"{row.measurement} = {row.value:g} at t = {row.t:g}" for row in found.head(5).itertuples()]
-    more = f" and {len(found) - 5} more" if len(found) > 5 else ""
-    return [f"Outliers, over {OUTLIER:g} sd from the estimate: {', '.join(listed)}{more}."] if listed else []
+    return [f"Outliers, over {OUTLIER:g} sd from the estimate: {list_samples(found)}."] if len(found) else []
+
+
+def list_samples(samples: pd.DataFrame, most: int = 5) -> str:
+    """The first few in words, and how many more there are."""
+    listed = [f"{row.measurement} = {row.value:g} at t = {row.t:g}" for row in samples.head(most).itertuples()]
+    return ", ".join(listed) + (f" and {len(samples) - most} more" if len(samples) > most else "")

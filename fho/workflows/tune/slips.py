@@ -13,12 +13,11 @@ from fho.runs.run import Series
 from fho.workflows.calibrate import Calibration, calibrate_batch
 from fho.workflows.loading import Batch
 from fho.workflows.result import Result
-from fho.workflows.summary import standardised_errors
+from fho.workflows.summary import list_samples, standardised_errors
 from fho.workflows.tune.choices import with_numbers
 from fho.workflows.tune.past import Content, PastRun
 
 WILD = 10.0  # in sds. Nearer readings do little harm, and may be the very errors that a tuning is to learn
-LISTED = 5  # in the warning
 
 
 def calibrated_without_slips(given: Content, runs: Sequence[PastRun]) -> tuple[Calibration, list[PastRun], list[str]]:
@@ -29,7 +28,8 @@ def calibrated_without_slips(given: Content, runs: Sequence[PastRun]) -> tuple[C
     plain = _calibration(given, runs)
     if plain.summary["converged"] and not any((_distances(result) > WILD).any() for result in plain.runs.values()):
         return plain, list(runs), []
-    robust = _calibration(with_numbers(given, {("estimator", "loss"): "huber"}), runs)
+    under_huber = with_numbers(given, {("estimator", "loss"): "huber"})
+    robust = plain if under_huber == given else _calibration(under_huber, runs)
     slips = {run.name: _slips(result) for run, result in zip(runs, robust.runs.values(), strict=True)}
     if not robust.summary["converged"] or not any(map(len, slips.values())):
         return plain, list(runs), []
@@ -62,13 +62,9 @@ def _without(run: PastRun, formulation: Formulation, slips: pd.DataFrame) -> Pas
 
 
 def _warnings(slips: Mapping[str, pd.DataFrame]) -> list[str]:
-    warnings = []
-    for name, own in slips.items():
-        listed = [f"{row.measurement} = {row.value:g} at t = {row.t:g}" for row in own.head(LISTED).itertuples()]
-        if listed:
-            more = f" and {len(own) - LISTED} more" if len(own) > LISTED else ""
-            warnings.append(
-                f"{name}: nothing was learnt from {', '.join(listed)}{more}, over {WILD:g} sd from a fit that suits "
-                "the readings before and after. It still counts in the scores. Correct or delete it, and tune again."
-            )
-    return warnings
+    return [
+        f"{name}: nothing was learnt from {list_samples(own)}, over {WILD:g} sd from a fit that suits the readings "
+        "before and after. It still counts in the scores. Correct or delete it, and tune again."
+        for name, own in slips.items()
+        if len(own)
+    ]
